@@ -1,0 +1,37 @@
+"""Checks of users' arguments. Each raises a ValueError that names the argument."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+def require_known(what: str, name: Any, known: Iterable[Any]) -> None:
+    """Refuse a name that is not among `known`, listing those and the nearest one."""
+    known = list(known)
+    if name in known:
+        return
+    names = [str(each) for each in known]
+    nearest = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    raise ValueError(f"unknown {what} {name!r}{hint}; known: {', '.join(names) or 'none'}")
+
+
+def require_number(name: str, value: Any, *, positive: bool = False) -> float:
+    """`value` as a finite float."""
+    try:
+        number = math.nan if isinstance(value, str | bytes | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not math.isfinite(number) or (positive and number <= 0):
+        kind = "a positive, finite" if positive else "a finite"
+        raise ValueError(f"{name} must be {kind} number, got {value!r}")
+    return number
+
+
+def require_count(name: str, value: Any, *, least: int = 1) -> int:
+    """`value` as a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)

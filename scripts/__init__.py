@@ -1,0 +1,1 @@
+"""The `diffmesh` command: one file per subcommand."""
