@@ -1,0 +1,94 @@
+"""What one picture shows, as plain data."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# Letters are sizes that must agree wherever they appear.
+_SHAPES = {
+    "field": ("nodes",),
+    "target": ("nodes",),
+    "zone": ("nodes",),
+    "heaters": ("S", "dim"),
+    "power": ("S",),
+    "trails": ("T", "S", "dim"),
+    "plan": ("H", "S", "dim"),
+    "obstacles": ("O", "dim"),
+    "radii": ("O",),
+    "sensors": ("P", "dim"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One moment of one scene. Give arrays or tensors; the frame keeps float64 copies.
+
+    Attributes:
+        field: (nodes,) temperatures.
+        target: (nodes,). With it a picture has three panels: field, target and error.
+        heaters: (S, dim) positions.
+        power: (S,) each heater's share of its full power; it sizes the heater's core.
+        obstacles: (O, dim) centres. Those that miss the mesh's bounding box are not drawn.
+        radii: (O,), needed with `obstacles`.
+        trails: (T, S, dim) where the heaters have been, oldest first.
+        plan: (H, S, dim) where they mean to go.
+        zone: (nodes,) a region to outline: a boolean mask, or any level that is positive inside.
+        sensors: (P, dim) positions.
+        caption: one line of plain text.
+    """
+
+    field: Any
+    _: dataclasses.KW_ONLY
+    target: Any = None
+    heaters: Any = None
+    power: Any = None
+    obstacles: Any = None
+    radii: Any = None
+    trails: Any = None
+    plan: Any = None
+    zone: Any = None
+    sensors: Any = None
+    caption: str = ""
+
+    def __post_init__(self) -> None:
+        for name in _SHAPES:
+            if name == "field" or getattr(self, name) is not None:
+                object.__setattr__(self, name, as_array(name, getattr(self, name)))
+        if (self.obstacles is None) != (self.radii is None):
+            raise ValueError("obstacles and radii go together: give both or neither")
+
+
+def as_array(name: str, value: Any) -> np.ndarray:
+    """A finite float64 copy of a tensor, an array or nested lists."""
+    if hasattr(value, "detach"):
+        value = value.detach().cpu().double().numpy()
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            f"{name} must be an array of numbers, got {type(value).__name__}"
+        ) from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must hold finite numbers, but has NaN, infinity or None")
+    return array
+
+
+def require_fit(frame: Frame, nodes: int, dim: int) -> None:
+    """Refuse a frame whose shapes disagree with the mesh or with each other."""
+    if not isinstance(frame, Frame):
+        raise ValueError(f"frame must be a pictures.Frame, got {type(frame).__name__}")
+    sizes = {"nodes": nodes, "dim": dim}
+    for name, axes in _SHAPES.items():
+        value = getattr(frame, name)
+        if value is None:
+            continue
+        wanted = ", ".join(str(sizes.get(axis, axis)) for axis in axes)
+        if value.ndim != len(axes) or any(
+            sizes.setdefault(axis, size) != size
+            for axis, size in zip(axes, value.shape, strict=True)
+        ):
+            raise ValueError(
+                f"{name} must have shape ({wanted}), got {value.shape}; a picture shows one scene"
+            )
