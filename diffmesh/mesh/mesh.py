@@ -1,0 +1,311 @@
+"""The mesh: nodes, simplices, and named boundaries and regions."""
+
+import copy
+import warnings
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffmesh.mesh import validation
+from diffmesh.mesh.geometry import simplex_measures
+from diffmesh.mesh.grids import grid
+from diffmesh.mesh.topology import exterior_facets
+
+if TYPE_CHECKING:
+    from diffmesh.mesh.nearest import Nearest
+
+T = TypeVar("T")
+_FAR = 1e100  # the square of a distance must not overflow
+
+
+class Mesh:
+    """A mesh of lines, triangles or tetrahedra, in one, two or three dimensions.
+
+    Args:
+        points: `(nodes, dim)`. If they require a gradient, results are differentiable by them.
+        cells: `(cells, corners)` node indices, in either orientation.
+        boundaries: by name, facets `(F, corners - 1)` or a predicate (see `with_boundaries`).
+        regions: by name, cell indices or a predicate (see `with_regions`).
+
+    Attributes:
+        points: `(nodes, dim)` float64.
+        cells: `(cells, corners)` int64.
+        boundaries: facets `(F, corners - 1)` by name. They may overlap, or lie inside the mesh.
+        regions: cell indices by name. They may overlap.
+    """
+
+    def __init__(
+        self,
+        points: Any,
+        cells: Any,
+        *,
+        boundaries: Mapping[str, Any] | None = None,
+        regions: Mapping[str, Any] | None = None,
+    ) -> None:
+        points = validation.checked_points(points)
+        self._adopt(points, validation.checked_cells(cells, points))
+        self.boundaries = self._checked_boundaries(boundaries or {})
+        self.regions = self._checked_regions(regions or {})
+        self._drop_unused_points()
+
+    @classmethod
+    def interval(cls, lower: float, upper: float, spacing: float) -> "Mesh":
+        """A line, with boundaries `left` and `right`."""
+        return cls._grid(lower, upper, spacing, 1)
+
+    @classmethod
+    def rectangle(cls, lower: Any, upper: Any, spacing: Any) -> "Mesh":
+        """Triangles between two corners, with boundaries `left`, `right` (x), `bottom`, `top` (y).
+
+        `spacing`, one number or one per axis, is rounded to fit. A field reshapes to `(nx, ny)`.
+        """
+        return cls._grid(lower, upper, spacing, 2)
+
+    @classmethod
+    def box(cls, lower: Any, upper: Any, spacing: Any) -> "Mesh":
+        """Tetrahedra between two corners: as `rectangle`, with `front` and `back` along z."""
+        return cls._grid(lower, upper, spacing, 3)
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates of a point."""
+        return self.points.shape[1]
+
+    @property
+    def cell_dim(self) -> int:
+        """1 for lines, 2 for triangles, 3 for tetrahedra."""
+        return self.cells.shape[1] - 1
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of nodes, which is the length of a field."""
+        return self.points.shape[0]
+
+    @property
+    def cell_volumes(self) -> Tensor:
+        """The length, area or volume `(cells,)` of each cell."""
+        return self._measured("cell_volumes", lambda: simplex_measures(self.points, self.cells))
+
+    @property
+    def node_volumes(self) -> Tensor:
+        """Each node's share `(nodes,)` of the cells around it; they sum to the mesh's measure."""
+
+        def shares() -> Tensor:
+            corners = self.cells.shape[1]
+            share = (self.cell_volumes / corners).repeat_interleave(corners)
+            return share.new_zeros(self.n_nodes).index_add(0, self.cells.flatten(), share)
+
+        return self._measured("node_volumes", shares)
+
+    @property
+    def outline(self) -> Tensor:
+        """All exterior facets, `(F, corners - 1)`. A closed surface has none."""
+        return self._cached(
+            "outline", lambda: torch.from_numpy(exterior_facets(self.cells.numpy()))
+        )
+
+    @property
+    def spacing(self) -> float:
+        """A typical edge length: the side of the cube that splits into cells of the median size."""
+        per_cube = (1, 2, 6)[self.cell_dim - 1]
+        return self._cached(
+            "spacing",
+            lambda: float(per_cube * self.cell_volumes.detach().median()) ** (1 / self.cell_dim),
+        )
+
+    def with_boundaries(self, /, **boundaries: Any) -> "Mesh":
+        """A mesh with more named boundaries, such as `left=lambda p: p[:, 0] < 1e-9`.
+
+        A predicate maps positions `(N, dim)` to booleans `(N,)`, and picks the exterior facets
+        whose corners all pass. Facets `(F, corners - 1)` may be given in its place.
+        """
+        mesh = copy.copy(self)
+        mesh.boundaries = self.boundaries | self._checked_boundaries(boundaries)
+        return mesh
+
+    def with_regions(self, /, **regions: Any) -> "Mesh":
+        """A mesh with more named regions: cell indices, or a predicate on the cells' centres."""
+        mesh = copy.copy(self)
+        mesh.regions = self.regions | self._checked_regions(regions)
+        return mesh
+
+    def contains(self, points: Any) -> Tensor:
+        """Whether each of `points` `(..., dim)` is on the mesh, up to float32 rounding: `(...)`."""
+        points, queries, nearest = self._locate(points)
+        slack = 1e-6 * self.spacing + 2e-7 * np.abs(queries).sum(axis=1)
+        found = np.linalg.norm(nearest.position - queries, axis=1) <= slack
+        return torch.from_numpy(found).reshape(points.shape[:-1]).to(points.device)
+
+    def project(self, points: Any) -> Tensor:
+        """The point of the mesh nearest to each of `points` `(..., dim)`; differentiable.
+
+        Points inside a solid or flat mesh come back unchanged.
+        """
+        points, queries, nearest = self._locate(points)
+        if not self.points.requires_grad and np.array_equal(nearest.position, queries):
+            return points.clone()
+        position = torch.from_numpy(nearest.position)
+        if torch.is_grad_enabled() and (points.requires_grad or self.points.requires_grad):
+            corners = self.points[torch.from_numpy(nearest.nodes)]
+            moving = (self._weights(points, nearest)[..., None] * corners).sum(1)
+            position = position + (moving - moving.detach())
+        return position.reshape(points.shape).to(points)
+
+    def sample(self, u: Any, points: Any) -> Tensor:
+        """The field `u` `(*batch, nodes)` at `points` `(*batch, P, dim)`, as `(*batch, P)`.
+
+        Linear within cells, and differentiable in both; batch axes broadcast. A point off the mesh
+        reads the nearest point on it (`contains` tells them apart).
+        """
+        u = validation.as_coordinates("u", u)
+        if u.ndim == 0 or u.shape[-1] != self.n_nodes:
+            raise ValueError(f"u must have shape (*batch, {self.n_nodes}), got {tuple(u.shape)}")
+        points, _, nearest = self._locate(points)
+        shape = (*points.shape[:-1], self.cells.shape[1])
+        nodes = torch.from_numpy(nearest.nodes).reshape(shape).to(u.device)
+        weights = self._weights(points, nearest).reshape(shape).to(u)
+        if points.ndim <= 2:
+            values = u[..., nodes]
+        else:
+            try:
+                batch = torch.broadcast_shapes(u.shape[:-1], shape[:-2])
+            except RuntimeError:
+                raise ValueError(
+                    f"the batch axes of u {tuple(u.shape)} and points {tuple(points.shape)} "
+                    "do not broadcast"
+                ) from None
+            values = u.expand(*batch, -1).gather(-1, nodes.flatten(-2).expand(*batch, -1))
+            values = values.unflatten(-1, shape[-2:])
+        # Differences keep float32's digits when the field sits at 293.15.
+        return values[..., 0] + ((values - values[..., :1]) * weights).sum(-1)
+
+    def __repr__(self) -> str:
+        kind = ("lines", "triangles", "tetrahedra")[self.cell_dim - 1]
+        return (
+            f"Mesh({self.n_nodes:,} nodes, {len(self.cells):,} {kind} in {self.dim}D, "
+            f"boundaries={list(self.boundaries)}, regions={list(self.regions)})"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_cache": {}}
+
+    @classmethod
+    def _grid(cls, lower: Any, upper: Any, spacing: Any, dim: int) -> "Mesh":
+        points, cells, sides = grid(lower, upper, spacing, dim)
+        mesh = cls.__new__(cls)  # a grid needs none of the checks, which take seconds on large ones
+        mesh._adopt(torch.from_numpy(points), cells)
+        mesh.boundaries = {name: torch.from_numpy(facets) for name, facets in sides.items()}
+        mesh.regions = {}
+        mesh._cached("outline", lambda: torch.cat(list(mesh.boundaries.values())))
+        return mesh
+
+    def _adopt(self, points: Tensor, cells: np.ndarray) -> None:
+        self.points: Tensor = points
+        self.cells: Tensor = torch.from_numpy(cells)
+        self._cache: dict[str, tuple[int, Any]] = {}
+
+    def _cached(self, name: str, compute: Callable[[], T]) -> T:
+        """`compute()`, kept until an optimiser moves the points in place."""
+        version = 0 if self.points.is_inference() else self.points._version
+        if name not in self._cache or self._cache[name][0] != version:
+            with torch.inference_mode(False), torch.no_grad():
+                self._cache[name] = (version, compute())
+        return self._cache[name][1]
+
+    def _measured(self, name: str, compute: Callable[[], Tensor]) -> Tensor:
+        """As `_cached`, but afresh when differentiable: a graph serves one backward pass only."""
+        return compute() if self.points.requires_grad else self._cached(name, compute)
+
+    def _checked_boundaries(self, given: Mapping[str, Any]) -> dict[str, Tensor]:
+        boundaries = {}
+        for name, facets in given.items():
+            label = f"boundary {name!r}"
+            if callable(facets):
+                picked = _picked(label, facets, self.points.detach().clone())
+                facets = self.outline[picked[self.outline].all(1)]
+            facets = validation.checked_indices(label, facets, self.n_nodes, "points")
+            if not facets.size:
+                raise ValueError(f"{label} picks no exterior facet; {self._extent()}")
+            if facets.ndim != 2 or facets.shape[1] != self.cell_dim:
+                raise ValueError(
+                    f"{label} must be a predicate or facets (F, {self.cell_dim}), got {facets.shape}"
+                )
+            boundaries[str(name)] = torch.from_numpy(facets)
+        return boundaries
+
+    def _checked_regions(self, given: Mapping[str, Any]) -> dict[str, Tensor]:
+        regions = {}
+        for name, cells in given.items():
+            label = f"region {name!r}"
+            if callable(cells):
+                cells = _picked(label, cells, self.points.detach()[self.cells].mean(1)).nonzero()
+            cells = validation.checked_indices(label, cells, len(self.cells), "cells")
+            if not cells.size:
+                raise ValueError(f"{label} picks no cell; {self._extent()}")
+            regions[str(name)] = torch.from_numpy(cells).unique()
+        return regions
+
+    def _extent(self) -> str:
+        ends = zip(self.points.amin(0).tolist(), self.points.amax(0).tolist(), strict=True)
+        return "the mesh spans " + " × ".join(f"[{low:.9g}, {high:.9g}]" for low, high in ends)
+
+    def _drop_unused_points(self) -> None:
+        used = torch.zeros(self.n_nodes, dtype=torch.bool).index_fill(0, self.cells.flatten(), True)
+        if used.all():
+            return
+        for name, facets in self.boundaries.items():
+            if not used[facets].all():
+                raise ValueError(f"boundary {name!r} uses points that belong to no cell")
+        message = f"dropped {int((~used).sum())} points that no cell uses; the rest are renumbered"
+        warnings.warn(message, stacklevel=3)
+        number = used.cumsum(0) - 1
+        self._adopt(self.points[used], number[self.cells].numpy())
+        self.boundaries = {name: number[facets] for name, facets in self.boundaries.items()}
+
+    def _locate(self, points: Any) -> tuple[Tensor, np.ndarray, "Nearest"]:
+        """`points` as a tensor `(..., dim)` and as an array `(P, dim)`, and their nearest points."""
+        from diffmesh.mesh.nearest import CellTree
+
+        points = validation.as_coordinates("points", points)
+        if self.dim == 1 and points.ndim <= 1:
+            points = points[..., None]
+        if points.ndim == 0 or points.shape[-1] != self.dim:
+            raise ValueError(f"points must have shape (..., {self.dim}), got {tuple(points.shape)}")
+        queries = np.array(points.numpy(force=True), np.float64, order="C").reshape(-1, self.dim)
+        if not np.abs(queries).max(initial=0) < _FAR:
+            raise ValueError("points must be finite, got NaN or infinity")
+        tree = self._cached(
+            "tree", lambda: CellTree(self.points.detach().numpy(), self.cells.numpy())
+        )
+        return points, queries, tree.nearest(queries)
+
+    def _weights(self, points: Tensor, nearest: "Nearest") -> Tensor:
+        """The weights `(P, corners)`, carrying their derivatives by the query and by the nodes.
+
+        dw = S (dx − Σ wᵢ dXᵢ) + S Sᵀ (dX r), with S the slopes and r the query's offset.
+        """
+        weights, slopes = torch.from_numpy(nearest.weights), torch.from_numpy(nearest.slopes)
+        if not (points.requires_grad or self.points.requires_grad):
+            return weights
+        x = points.reshape(-1, self.dim).to(weights)
+        shift = x - x.detach()
+        if self.points.requires_grad:
+            corners = self.points[torch.from_numpy(nearest.nodes)]
+            moved = corners - corners.detach()
+            offset = x.detach() - torch.from_numpy(nearest.position)
+            tilt = (moved * offset[:, None]).sum(2, keepdim=True)
+            shift = shift + (slopes * tilt - weights[..., None] * moved).sum(1)
+        return weights + (slopes * shift[:, None]).sum(2)
+
+
+def _picked(label: str, predicate: Callable[[Tensor], Any], positions: Tensor) -> Tensor:
+    picked = torch.as_tensor(predicate(positions))
+    if picked.dtype != torch.bool or picked.shape != positions.shape[:1]:
+        raise ValueError(
+            f"{label}: the predicate must map positions (N, dim) to booleans (N,), such as "
+            f"lambda p: p[:, 0] < 0.1; got {picked.dtype} {tuple(picked.shape)}"
+        )
+    return picked
