@@ -1,0 +1,129 @@
+"""The matplotlib engine: curves for 1D meshes, and every mesh where there is no OpenGL."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.tri import Triangulation
+
+from diffmesh.pictures.chrome import FAINT, FONT_SIZE, FOOTER, TEXT, chrome, pixels_of
+from diffmesh.pictures.picture import LIGHT, MARGIN, SHADE, Layout, Picture, Scale
+from diffmesh.pictures.skin import Skin
+
+
+class Sketch:
+    """A figure for one skin and layout, redrawn frame after frame."""
+
+    def __init__(self, skin: Skin, layout: Layout, size: tuple[int, int]) -> None:
+        self.figure = chrome(layout, size, bars=skin.dim > 1)
+        self._panels: list[_Curve | _Map] = []
+        pixel = layout.zoom(size) / np.array(size)
+        for scale, box in zip(layout.scales, layout.boxes(size), strict=True):
+            if skin.dim == 1:
+                box[:2] += pixel * (50, -22)
+            axes = self.figure.add_axes((box[0], box[1], box[2] - box[0], box[3] - box[1]))
+            self._panels.append((_Curve if skin.dim == 1 else _Map)(axes, skin, scale))
+        x, y = pixel * (MARGIN, FOOTER)
+        self._caption = self.figure.text(x, y, "", size=FONT_SIZE, color=TEXT, parse_math=False)
+        self._background: Any = None
+
+    def show(self, picture: Picture) -> None:
+        """Put a picture into the figure."""
+        for panel, values in zip(self._panels, picture.values, strict=True):
+            panel.show(values, picture.discs)
+        self._caption.set_text(picture.caption)
+
+    def paint(self, picture: Picture) -> np.ndarray:
+        """(height, width, 3) uint8. Only what changes between frames is drawn again."""
+        canvas: Any = self.figure.canvas
+        self.show(picture)
+        moving = [*(artist for panel in self._panels for artist in panel.artists), self._caption]
+        if self._background is None:
+            for artist in moving:
+                artist.set_animated(True)
+            canvas.draw()
+            self._background = canvas.copy_from_bbox(self.figure.bbox)
+        canvas.restore_region(self._background)
+        for artist in moving:
+            self.figure.draw_artist(artist)
+        return pixels_of(self.figure)
+
+
+class _Map:
+    """The skin as the camera sees it, far triangles first."""
+
+    def __init__(self, axes: Axes, skin: Skin, scale: Scale) -> None:
+        self._axes, self._norm = skin.axes, Normalize(scale.low, scale.high)
+        self._colours = colormaps[scale.colours]
+        seen = skin.points @ skin.axes.T
+        triangles = skin.triangles[seen[skin.triangles, 2].mean(axis=1).argsort(kind="stable")]
+        self._light = _light(seen, triangles) if skin.dim == 3 else 1.0
+        self._surface = axes.tripcolor(
+            Triangulation(seen[:, 0], seen[:, 1], triangles), np.zeros(len(seen)), shading="gouraud"
+        )
+        self._surface.set_array(None)
+        self._discs = EllipseCollection(
+            [], [], 0, units="xy", offsets=np.empty((0, 2)), offset_transform=axes.transData
+        )
+        self._discs.set_linewidth(0)
+        axes.add_collection(self._discs, autolim=False)
+        middle, reach = skin.view.mean(axis=0), np.ptp(skin.view, axis=0) / 2
+        room = axes.bbox.size * (reach[:2] / axes.bbox.size).max()
+        axes.set_xlim(middle[0] - room[0], middle[0] + room[0])
+        axes.set_ylim(middle[1] - room[1], middle[1] + room[1])
+        axes.set_axis_off()
+        self.artists = [self._surface, self._discs]
+
+    def show(self, values: np.ndarray, discs: np.ndarray) -> None:
+        colours = self._colours(self._norm(values))
+        colours[:, :3] *= self._light
+        self._surface.set_facecolor(colours)
+        self._discs.set_offsets(discs[:, :3] @ self._axes[:2].T)
+        self._discs.set_widths(2 * discs[:, 3])
+        self._discs.set_heights(2 * discs[:, 3])
+        self._discs.set_facecolor(discs[:, 4:] / 255)
+
+
+def _light(seen: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    """(P, 1) brightness: a little less on faces that turn away from the light."""
+    a, b, c = seen[triangles].swapaxes(0, 1)
+    normals = np.cross(b - a, c - a)
+    normals *= np.sign(normals[:, 2:])
+    facing, area = np.abs(normals @ LIGHT), np.linalg.norm(normals, axis=1)
+    facing, area = (np.bincount(triangles.ravel(), x.repeat(3), len(seen)) for x in (facing, area))
+    return 1 - SHADE + SHADE * (facing / np.maximum(area, np.finfo(float).tiny))[:, None]
+
+
+class _Curve:
+    """Values against x, with the marks sitting on the curve."""
+
+    def __init__(self, axes: Axes, skin: Skin, scale: Scale) -> None:
+        self._skin, self._x = skin, skin.points[:, 0]
+        self._line = LineCollection(
+            [], linewidths=2.5, colors="#bc3754", capstyle="round", zorder=2
+        )
+        self._discs = axes.scatter([], [], linewidths=0, zorder=3)
+        axes.add_collection(self._line, autolim=False)
+        room = 0.06 * (scale.high - scale.low)
+        axes.set(xlim=skin.box[:, 0], ylim=(scale.low - room, scale.high + room))
+        axes.set_xlabel("x", size=12, color=TEXT)
+        axes.set_ylabel(scale.label, size=12, color=TEXT, parse_math=False)
+        axes.tick_params(labelsize=11, colors=FAINT)
+        axes.locator_params(nbins=5)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_color(FAINT)
+        axes.grid(color="#e8ebf0")
+        self._points_across = 72 * axes.bbox.width / axes.figure.dpi
+        self.artists = [self._line, self._discs]
+
+    def show(self, values: np.ndarray, discs: np.ndarray) -> None:
+        order = self._x.argsort()
+        self._line.set_segments(list(np.c_[self._x, values][self._skin.triangles]))
+        self._discs.set_offsets(
+            np.c_[discs[:, 0], np.interp(discs[:, 0], self._x[order], values[order])]
+        )
+        self._discs.set_sizes((2 * self._points_across * discs[:, 3] / self._skin.extent) ** 2)
+        self._discs.set_facecolor(discs[:, 4:] / 255)

@@ -1,0 +1,106 @@
+"""The child process that owns OpenGL: it reads pictures on stdin and answers with pixels.
+
+Run as `python -m diffmesh.pictures.worker hidden|window|matplotlib`. Its first message is the kind
+of window it has drawn in. It ends when its stdin does.
+"""
+
+import os
+import pickle
+import queue
+import sys
+import threading
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from diffmesh.pictures.picture import Picture
+from diffmesh.pictures.skin import Skin
+
+
+class _PyVista:
+    """One plotter, hidden or in a window that the user may turn, resize and close."""
+
+    def __init__(self, window: bool) -> None:
+        from diffmesh.pictures.stage import Stage
+
+        self._stage, self._window, self._size = Stage(3, window=window), window, (0, 0)
+        plotter = self._stage.plotter
+        self.kind = plotter.render_window.GetClassName()
+        if window:
+            plotter.iren.clear_key_event_callbacks()
+            plotter.iren.add_observer("ExitEvent", lambda *_: os._exit(0))
+        elif not plotter.render_window.SupportsOpenGL():
+            sys.exit("OpenGL 3.2 is not supported")
+
+    def paint(self, skin: Skin, picture: Picture, size: tuple[int, int]) -> np.ndarray:
+        if size != self._size:
+            self._size = self._stage.plotter.window_size = size
+        self._stage.show(skin, picture)
+        if self._window:
+            self._stage.plotter.iren.initialize()
+        return self._stage.pixels()
+
+    def idle(self) -> None:
+        if self._window and self._stage.plotter.iren.initialized:
+            self._stage.plotter.iren.interactor.ProcessEvents()
+
+
+class _Matplotlib:
+    """A window without OpenGL, which shows pixels that the parent has painted."""
+
+    kind = "matplotlib"
+
+    def __init__(self) -> None:
+        from matplotlib import pyplot
+
+        pyplot.rcParams["toolbar"] = "none"
+        self._figure: Any = pyplot.figure("diffmesh")
+        if self._figure.canvas.required_interactive_framework is None:
+            sys.exit("matplotlib has no window toolkit")
+        self._figure.canvas.mpl_connect("close_event", lambda _: os._exit(0))
+        self._image: Any = None
+
+    def paint(self, pixels: np.ndarray) -> None:
+        if self._image is None:
+            self._figure.set_size_inches(np.array(pixels.shape[1::-1]) / self._figure.dpi)
+            axes = self._figure.add_axes((0, 0, 1, 1))
+            axes.set_axis_off()
+            self._image = axes.imshow(pixels, interpolation="nearest")
+            self._figure.show()
+        self._image.set_data(pixels)
+        self._figure.canvas.draw_idle()
+
+    def idle(self) -> None:
+        self._figure.canvas.flush_events()
+
+
+def _listen(source: BinaryIO, requests: queue.SimpleQueue) -> None:
+    try:
+        while True:
+            requests.put(pickle.load(source))  # a private pipe from the parent, never a file
+    finally:
+        os._exit(0)
+
+
+def _serve(mode: str) -> None:
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # drivers print to stdout
+    requests: queue.SimpleQueue = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(sys.stdin.buffer, requests), daemon=True).start()
+    engine: Any = _Matplotlib() if mode == "matplotlib" else _PyVista(mode == "window")
+    answer, held = engine.kind, {}
+    while True:
+        pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
+        answers.flush()
+        while True:
+            engine.idle()
+            try:
+                held |= requests.get(timeout=None if mode == "hidden" else 0.015)
+                break
+            except queue.Empty:
+                continue
+        answer = engine.paint(**held)
+
+
+if __name__ == "__main__":
+    _serve(sys.argv[1])
