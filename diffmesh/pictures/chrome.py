@@ -6,7 +6,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from diffmesh.pictures.marks import INK, LEGEND, SLATE
 from diffmesh.pictures.picture import MARGIN, Layout, Scale
@@ -56,7 +56,7 @@ def _add_bar(figure: Figure, scale: Scale, box: tuple[float, float, float, float
         cax=figure.add_axes(box),
         orientation="horizontal",
         ticks=MaxNLocator(5, steps=[1, 2, 5, 10]),
-        format="%.6g",
+        format=FuncFormatter(lambda value, _: f"{value:.7g}".replace("-", "−")),
         extend="both" if scale.open else "neither",
         extendfrac=0.025,
     )

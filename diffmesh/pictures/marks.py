@@ -27,36 +27,30 @@ HEATER_RADIUS = 0.026  # like every size here, a share of the mesh's extent
 _MOST_IN_A_LINE = 1500
 
 
-def discs_of(frame: Frame, skin: Skin) -> np.ndarray:
-    """(D, 8) rows of x, y, z, radius and RGBA from 0 to 255, in the order to paint them."""
-    unit = skin.extent
-    layers = [np.empty((0, 8))]
-    if frame.obstacles is not None:
-        centers = in_space(frame.obstacles)
-        seen = np.linalg.norm(centers - centers.clip(*skin.box), axis=1) < frame.radii
-        centers, radii = centers[seen], frame.radii[seen]
-        if skin.dim == 2:
-            layers += [_discs(centers, radii, SILVER), _discs(centers, radii - unit / 200, SLATE)]
-        else:  # a ball would hide what lies behind it
-            layers.append(_discs(centers, radii, SLATE, opacity=0.7))
-    if frame.zone is not None:
-        layers += _rimmed(_zone_outline(frame.zone, skin), unit / 220, WHITE, unit)
-    if frame.sensors is not None:
-        layers += _rimmed(in_space(frame.sensors), unit / 90, WHITE, unit)
-    if frame.trails is not None and len(frame.trails):
-        for trail in in_space(frame.trails).swapaxes(0, 1):
-            line, age = _line(trail, unit / 500)
-            layers.append(_discs(line, unit * (0.002 + 0.0045 * age), CYAN))
-    if frame.plan is not None:
-        layers += _rimmed(in_space(frame.plan).reshape(-1, 3), unit / 125, GREEN, unit)
-    if frame.heaters is not None:
+def discs_of(frame: Frame, skin: Skin) -> dict[str, np.ndarray]:
+    """Each mark's (D, 8) rows of x, y, z, radius and RGBA (0 to 255), in painting order."""
+    unit, names = skin.extent, marks_in(frame)
+    marks = {}
+    if "obstacles" in names:
+        marks["obstacles"] = _obstacles(in_space(frame.obstacles), frame.radii, skin)
+    if "zone" in names:
+        marks["zone"] = _rimmed(_zone_outline(frame.zone, skin), unit / 220, WHITE, unit)
+    if "sensors" in names:
+        marks["sensors"] = _rimmed(in_space(frame.sensors), unit / 90, WHITE, unit)
+    if "trails" in names:
+        lines = [_line(trail, unit / 400) for trail in in_space(frame.trails).swapaxes(0, 1)]
+        marks["trails"] = [_discs(line, unit * (0.0025 + 0.004 * age), CYAN) for line, age in lines]
+    if "plan" in names:
+        marks["plan"] = _rimmed(in_space(frame.plan).reshape(-1, 3), unit / 125, GREEN, unit)
+    if "heaters" in names:
         centers, radius = in_space(frame.heaters), unit * HEATER_RADIUS
         power = np.ones(len(centers)) if frame.power is None else np.abs(frame.power).clip(0, 1)
-        layers += _rimmed(centers, radius, WHITE, unit)
-        layers.append(_discs(centers, 0.8 * radius, INK))
-        layers.append(_discs(centers, 0.62 * radius * np.sqrt(power), WHITE))
-    discs = np.concatenate(layers)
-    return discs[discs[:, 3] > 0]
+        marks["heaters"] = [
+            *_rimmed(centers, radius, WHITE, unit),
+            _discs(centers, 0.8 * radius, INK),
+            _discs(centers, 0.62 * radius * np.sqrt(power), WHITE),
+        ]
+    return {name: np.concatenate(layers) for name, layers in marks.items() if layers}
 
 
 def marks_in(frame: Frame) -> set[str]:
@@ -69,12 +63,23 @@ def _discs(
 ) -> np.ndarray:
     discs = np.empty((len(centers), 8))
     discs[:, :3], discs[:, 3], discs[:, 4:] = centers, radius, (*colour, 255 * opacity)
-    return discs
+    return discs[discs[:, 3] > 0]
 
 
 def _rimmed(centers: np.ndarray, radius: float, colour: Colour, unit: float) -> list[np.ndarray]:
     """Discs with a dark rim, which shows on the bright end of a colour map."""
     return [_discs(centers, radius + unit / 300, INK), _discs(centers, radius, colour)]
+
+
+def _obstacles(centers: np.ndarray, radii: np.ndarray, skin: Skin) -> list[np.ndarray]:
+    seen = np.linalg.norm(centers - centers.clip(*skin.box), axis=1) < radii
+    centers, radii, unit = centers[seen], radii[seen], skin.extent
+    if skin.dim == 1:
+        ends = centers[:, None] + radii[:, None, None] * [[-1, 0, 0], [1, 0, 0]]
+        return [_discs(_line(pair, unit / 400)[0], unit / 80, SLATE) for pair in ends]
+    if skin.dim == 2:
+        return [_discs(centers, radii, SILVER), _discs(centers, radii - unit / 200, SLATE)]
+    return [_discs(centers, radii, SLATE, opacity=0.6)]  # a solid ball would hide the field
 
 
 def _line(corners: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:

@@ -17,9 +17,11 @@ from diffmesh.pictures.skin import Skin
 SEQUENTIAL, DIVERGING = "inferno", "berlin"
 # Room around the panels, in pixels.
 MARGIN, ABOVE, BELOW, SIDEBAR = 16, 36, 88, 270
-# In space, one lamp beside the camera (right, up, towards) darkens a face by this share at most.
-LIGHT, SHADE = (0.36, 0.48, 0.8), 0.4
+# In space there is one lamp beside the camera (right, up, towards). A face that turns from it
+# darkens by up to SHADE; one that faces it gains up to GLOSS, which shows the shape of black parts.
+LIGHT, SHADE, GLOSS = (0.28, 0.5376, 0.7954), 0.3, 0.17
 _SIDES = (240, 4096)
+_MARKS_BY_PANEL = (set(LEGEND), {"obstacles", "zone"}, {"obstacles", "zone", "heaters"})
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Picture:
 
     layout: Layout
     values: tuple[np.ndarray, ...]  # for each panel, at the skin's points
-    discs: np.ndarray
+    discs: tuple[np.ndarray, ...]  # for each panel
     caption: str
 
 
@@ -69,6 +71,8 @@ def span(fields: Iterable[np.ndarray]) -> tuple[float, float]:
     """The least and greatest value, moved apart if they differ by rounding at most."""
     ends = np.array([(field.min(), field.max()) for field in fields])
     low, high = float(ends.min()), float(ends.max())
+    if 0 < low < 0.02 * high:  # so that the bar starts at its tick for 0
+        low = 0.0
     return (low, high) if high - low > 1e-9 * abs(high) else (low, low + max(1.0, abs(low) / 100))
 
 
@@ -129,4 +133,9 @@ def compose(skin: Skin, frame: Frame, layout: Layout) -> Picture:
     if len(fields) != len(layout.scales):
         raise ValueError("target must be given in every frame of an animation, or in none")
     values = tuple(skin.weights @ field for field in fields)
-    return Picture(layout, values, discs_of(frame, skin), " ".join(str(frame.caption).split()))
+    marks = discs_of(frame, skin)
+    discs = tuple(
+        np.concatenate([np.empty((0, 8)), *(marks[name] for name in marks if name in shown)])
+        for shown in _MARKS_BY_PANEL[: len(fields)]
+    )
+    return Picture(layout, values, discs, " ".join(str(frame.caption).splitlines()))

@@ -10,7 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
 
 from diffmesh.pictures.chrome import FAINT, FONT_SIZE, FOOTER, TEXT, chrome, pixels_of
-from diffmesh.pictures.picture import LIGHT, MARGIN, SHADE, Layout, Picture, Scale
+from diffmesh.pictures.picture import GLOSS, LIGHT, MARGIN, SHADE, Layout, Picture, Scale
 from diffmesh.pictures.skin import Skin
 
 
@@ -32,8 +32,8 @@ class Sketch:
 
     def show(self, picture: Picture) -> None:
         """Put a picture into the figure."""
-        for panel, values in zip(self._panels, picture.values, strict=True):
-            panel.show(values, picture.discs)
+        for panel, values, discs in zip(self._panels, picture.values, picture.discs, strict=True):
+            panel.show(values, discs)
         self._caption.set_text(picture.caption)
 
     def paint(self, picture: Picture) -> np.ndarray:
@@ -60,7 +60,7 @@ class _Map:
         self._colours = colormaps[scale.colours]
         seen = skin.points @ skin.axes.T
         triangles = skin.triangles[seen[skin.triangles, 2].mean(axis=1).argsort(kind="stable")]
-        self._light = _light(seen, triangles) if skin.dim == 3 else 1.0
+        self._shade, self._gloss = _light(seen, triangles) if skin.dim == 3 else (1.0, 0.0)
         self._surface = axes.tripcolor(
             Triangulation(seen[:, 0], seen[:, 1], triangles), np.zeros(len(seen)), shading="gouraud"
         )
@@ -79,7 +79,7 @@ class _Map:
 
     def show(self, values: np.ndarray, discs: np.ndarray) -> None:
         colours = self._colours(self._norm(values))
-        colours[:, :3] *= self._light
+        colours[:, :3] = (colours[:, :3] * self._shade + self._gloss).clip(0, 1)
         self._surface.set_facecolor(colours)
         self._discs.set_offsets(discs[:, :3] @ self._axes[:2].T)
         self._discs.set_widths(2 * discs[:, 3])
@@ -87,18 +87,19 @@ class _Map:
         self._discs.set_facecolor(discs[:, 4:] / 255)
 
 
-def _light(seen: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    """(P, 1) brightness: a little less on faces that turn away from the light."""
+def _light(seen: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At each point (P, 1), the factor on its colour and the white added to it."""
     a, b, c = seen[triangles].swapaxes(0, 1)
-    normals = np.cross(b - a, c - a)
-    normals *= np.sign(normals[:, 2:])
-    facing, area = np.abs(normals @ LIGHT), np.linalg.norm(normals, axis=1)
-    facing, area = (np.bincount(triangles.ravel(), x.repeat(3), len(seen)) for x in (facing, area))
-    return 1 - SHADE + SHADE * (facing / np.maximum(area, np.finfo(float).tiny))[:, None]
+    faces = np.cross(b - a, c - a)
+    normals = np.zeros_like(seen)
+    np.add.at(normals, triangles, (faces * np.sign(faces[:, 2:]))[:, None])
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
+    facing = (normals @ LIGHT).clip(0)[:, None]
+    return 1 - SHADE + SHADE * facing, GLOSS * facing
 
 
 class _Curve:
-    """Values against x, with the marks sitting on the curve."""
+    """Values against x, with the marks on a track below the curve."""
 
     def __init__(self, axes: Axes, skin: Skin, scale: Scale) -> None:
         self._skin, self._x = skin, skin.points[:, 0]
@@ -106,9 +107,10 @@ class _Curve:
             [], linewidths=2.5, colors="#bc3754", capstyle="round", zorder=2
         )
         self._discs = axes.scatter([], [], linewidths=0, zorder=3)
+        self._track = scale.low - 0.09 * (scale.high - scale.low)
         axes.add_collection(self._line, autolim=False)
-        room = 0.06 * (scale.high - scale.low)
-        axes.set(xlim=skin.box[:, 0], ylim=(scale.low - room, scale.high + room))
+        top = scale.high + 0.04 * (scale.high - scale.low)
+        axes.set(xlim=skin.box[:, 0], ylim=(2 * self._track - scale.low, top))
         axes.set_xlabel("x", size=12, color=TEXT)
         axes.set_ylabel(scale.label, size=12, color=TEXT, parse_math=False)
         axes.tick_params(labelsize=11, colors=FAINT)
@@ -120,10 +122,7 @@ class _Curve:
         self.artists = [self._line, self._discs]
 
     def show(self, values: np.ndarray, discs: np.ndarray) -> None:
-        order = self._x.argsort()
         self._line.set_segments(list(np.c_[self._x, values][self._skin.triangles]))
-        self._discs.set_offsets(
-            np.c_[discs[:, 0], np.interp(discs[:, 0], self._x[order], values[order])]
-        )
+        self._discs.set_offsets(np.c_[discs[:, 0], np.full(len(discs), self._track)])
         self._discs.set_sizes((2 * self._points_across * discs[:, 3] / self._skin.extent) ** 2)
         self._discs.set_facecolor(discs[:, 4:] / 255)

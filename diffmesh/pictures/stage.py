@@ -10,7 +10,7 @@ import pyvista as pv
 from vtkmodules.vtkRenderingCore import vtkPointGaussianMapper, vtkTextActor
 
 from diffmesh.pictures.chrome import FONT_SIZE, FOOTER, TEXT, chrome, pixels_of
-from diffmesh.pictures.picture import LIGHT, MARGIN, SHADE, Layout, Picture, Scale
+from diffmesh.pictures.picture import GLOSS, LIGHT, MARGIN, SHADE, Layout, Picture, Scale
 from diffmesh.pictures.skin import Skin
 
 FONT = str(Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"))
@@ -22,12 +22,16 @@ float cover = clamp((1.0 - reach) / fwidth(reach) + 0.5, 0.0, 1.0);
 if (cover <= 0.0) { discard; }
 opacity *= cover;
 """
+# VTK multiplies its own highlights by the colour map, which would leave black parts flat.
+_GLOSS = f"""//VTK::TCoord::Impl
+gl_FragData[0].rgb += {GLOSS} * max(dot(normalVCVSOutput, vec3{LIGHT}), 0.0);
+"""
 
 
 class Stage:
     """A plotter with a background for the chrome and up to `panels` panels in front of it.
 
-    Creating one loads no OpenGL; the first render does, and may crash where that is broken.
+    Creating one loads OpenGL, which may crash: outside the worker, use `stills.own_stage`.
     """
 
     def __init__(self, panels: int, *, window: bool, window_class: str | None = None) -> None:
@@ -63,10 +67,8 @@ class Stage:
             )
             style()
         self._skin, self._layout = skin, picture.layout
-        for panel, scale, values in zip(
-            self.panels, picture.layout.scales, picture.values, strict=False
-        ):
-            panel.show(scale, values, picture.discs)
+        for index, scale in enumerate(picture.layout.scales):
+            self.panels[index].show(scale, picture.values[index], picture.discs[index])
         # VTK would read a pair of dollars as a formula, and a bar as a table.
         self._caption.SetInput(picture.caption.replace("$", r"\$").replace("|", "¦"))
         self._arrange()
@@ -109,13 +111,11 @@ class _Panel:
     def __init__(self, renderer: pv.Renderer) -> None:
         self.renderer = renderer
         self._scale: Scale | None = None
-        self._surface, self._edges, self._discs = pv.PolyData(), pv.PolyData(), pv.PolyData()
+        self._surface, self._discs = pv.PolyData(), pv.PolyData()
         self._mapper = pv.DataSetMapper(self._surface)
         self._mapper.InterpolateScalarsBeforeMappingOn()
         self._mapper.UseLookupTableScalarRangeOn()
         self._actor = pv.Actor(mapper=self._mapper)
-        edges = pv.Actor(mapper=pv.DataSetMapper(self._edges))
-        edges.prop.color, edges.prop.lighting = "#8a94a6", False
 
         splats = vtkPointGaussianMapper()
         splats.SetInputData(self._discs)
@@ -131,22 +131,17 @@ class _Panel:
         discs.GetShaderProperty().AddFragmentShaderReplacement(
             "//VTK::Depth::Impl", True, "gl_FragDepth = 0.0;", False
         )
-        for actor in self._actor, edges, discs:
+        for actor in self._actor, discs:
             renderer.AddActor(actor)
         renderer.add_light(pv.Light(position=LIGHT, light_type="camera light"))
 
     def dress(self, skin: Skin) -> None:
         self._surface.copy_from(pv.PolyData.from_regular_faces(skin.points, skin.triangles))
-        self._edges.Initialize()
-        lit = skin.dim == 3
-        if lit:
-            whole = self._surface.clean(tolerance=1e-7, absolute=False, polys_to_lines=False)
-            creases = whole.extract_feature_edges(
-                50, non_manifold_edges=False, manifold_edges=False, clear_data=True
-            )
-            self._edges.copy_from(creases)
-        look = self._actor.prop
+        lit, look, shader = skin.dim == 3, self._actor.prop, self._actor.GetShaderProperty()
         look.lighting, look.ambient, look.diffuse = lit, (1 - SHADE) * lit, SHADE if lit else 1.0
+        shader.ClearAllFragmentShaderReplacements()
+        if lit:
+            shader.AddFragmentShaderReplacement("//VTK::TCoord::Impl", True, _GLOSS, False)
 
     def show(self, scale: Scale, values: np.ndarray, discs: np.ndarray) -> None:
         if scale != self._scale:

@@ -1,6 +1,7 @@
 """Pictures of one moment: a field, a placement, a sensitivity."""
 
 import contextlib
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -135,7 +136,8 @@ def require_still_path(path: PathLike) -> Path:
 
 def hand_over(skin: Skin, picture: Picture, size: tuple[int, int], engine: str) -> Any:
     """A plotter or figure of the caller's own that holds the picture."""
-    if kind := window_class(skin, engine):
+    clash = engine == "auto" and "tensorflow" in sys.modules  # its LLVM crashes Mesa's
+    if not clash and (kind := window_class(skin, engine)):
         stage = own_stage(len(picture.values), kind)
         stage.plotter.window_size = size
         stage.show(skin, picture)
