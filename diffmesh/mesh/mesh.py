@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffmesh.checks import require_known, require_number
 from diffmesh.mesh import validation
 from diffmesh.mesh.geometry import simplex_measures
 from diffmesh.mesh.grids import grid
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from diffmesh.mesh.nearest import Nearest
 
 T = TypeVar("T")
+CELL_NAMES = {1: "lines", 2: "triangles", 3: "tetrahedra"}
 _FAR = 1e100  # the square of a distance must not overflow
 
 
@@ -68,6 +70,28 @@ class Mesh:
     def box(cls, lower: Any, upper: Any, spacing: Any) -> "Mesh":
         """Tetrahedra between two corners: as `rectangle`, with `front` and `back` along z."""
         return cls._grid(lower, upper, spacing, 3)
+
+    @classmethod
+    def read(cls, source: Any, scale: float = 1.0, *, labels: str | None = None) -> "Mesh":
+        """Read a mesh file, a PyVista data set or a `meshio.Mesh`.
+
+        The cells of the highest dimension become simplices and their groups `regions`; groups of
+        one dimension less become `boundaries`. A numbered group is named by its number, as text.
+
+        Args:
+            source: a path (Gmsh, VTK, Abaqus, Medit, STL, OBJ, PLY and more) or an object.
+            scale: multiplies the coordinates; 1e-3 turns millimetres into metres.
+            labels: the cell array that holds the groups, if not the one whose name suggests it.
+        """
+        from diffmesh.mesh.formats.cleaning import clean
+        from diffmesh.mesh.formats.reading import naming, read_raw
+
+        scale = require_number("scale", scale, positive=True)
+        with naming(source):
+            raw = read_raw(source)
+            raw.group_by_cell_data(labels)
+            points, cells, boundaries, regions = clean(raw)
+            return cls(points * scale, cells, boundaries=boundaries, regions=regions)
 
     @property
     def dim(self) -> int:
@@ -132,6 +156,12 @@ class Mesh:
         mesh.regions = self.regions | self._checked_regions(regions)
         return mesh
 
+    def submesh(self, region: str) -> "Mesh":
+        """The cells of one region, as a mesh with its own node numbers and no groups."""
+        require_known("region", str(region), self.regions)
+        nodes, cells = self.cells[self.regions[str(region)]].unique(return_inverse=True)
+        return Mesh(self.points[nodes], cells)
+
     def contains(self, points: Any) -> Tensor:
         """Whether each of `points` `(..., dim)` is on the mesh, up to float32 rounding: `(...)`."""
         points, queries, nearest = self._locate(points)
@@ -183,7 +213,7 @@ class Mesh:
         return values[..., 0] + ((values - values[..., :1]) * weights).sum(-1)
 
     def __repr__(self) -> str:
-        kind = ("lines", "triangles", "tetrahedra")[self.cell_dim - 1]
+        kind = CELL_NAMES[self.cell_dim]
         return (
             f"Mesh({self.n_nodes:,} nodes, {len(self.cells):,} {kind} in {self.dim}D, "
             f"boundaries={list(self.boundaries)}, regions={list(self.regions)})"
@@ -231,7 +261,7 @@ class Mesh:
                 raise ValueError(f"{label} picks no exterior facet; {self._extent()}")
             if facets.ndim != 2 or facets.shape[1] != self.cell_dim:
                 raise ValueError(
-                    f"{label} must be a predicate or facets (F, {self.cell_dim}), got {facets.shape}"
+                    f"{label} must have shape (facets, {self.cell_dim}), got {facets.shape}"
                 )
             boundaries[str(name)] = torch.from_numpy(facets)
         return boundaries
@@ -266,7 +296,7 @@ class Mesh:
         self.boundaries = {name: number[facets] for name, facets in self.boundaries.items()}
 
     def _locate(self, points: Any) -> tuple[Tensor, np.ndarray, "Nearest"]:
-        """`points` as a tensor `(..., dim)` and as an array `(P, dim)`, and their nearest points."""
+        """`points` as a tensor `(..., dim)` and an array `(P, dim)`, and their nearest points."""
         from diffmesh.mesh.nearest import CellTree
 
         points = validation.as_coordinates("points", points)

@@ -1,0 +1,1 @@
+"""Reading mesh files: a reader gives a `RawMesh`, which `cleaning` reduces to simplices."""

@@ -1,0 +1,101 @@
+"""Meshes that PyVista or meshio hold or can read."""
+
+import contextlib
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from diffmesh.mesh.formats.raw import SHAPES, RawMesh
+from diffmesh.mesh.validation import require_size
+
+_VTK_TYPES = {  # linear first, then higher orders
+    "vertex": (1,),
+    "line": (3, 21, 35, 68),
+    "triangle": (5, 22, 34, 69),
+    "quad": (9, 8, 23, 28, 30, 70),
+    "polygon": (7,),
+    "tetra": (10, 24, 71),
+    "pyramid": (14, 27, 37),
+    "wedge": (13, 26, 31, 32, 73),
+    "hexahedron": (12, 11, 25, 29, 33, 72),
+}
+_VTK_SHAPES = {code: shape for shape, codes in _VTK_TYPES.items() for code in codes}
+_EMPTY, _POLY_VERTEX, _POLY_LINE, _STRIP, _PIXEL, _VOXEL = 0, 2, 4, 6, 8, 11
+
+
+def read_vtk(path: Path, head: bytes) -> RawMesh:
+    """A file in one of VTK's formats, which starts with `head`."""
+    import pyvista
+
+    announced = re.search(rb'(?:\nPOINTS |NumberOfPoints=")(\d+)', head)
+    require_size(int(announced[1]) if announced else 0, 0)
+    # VTK logs a failure and carries on with what it has.
+    with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as log:
+        dataset = pyvista.read(path)
+    if log.events:
+        raise ValueError(f"truncated or damaged (VTK: {log.events[0].alert:.120})")
+    return from_pyvista(dataset)
+
+
+def from_pyvista(dataset: Any) -> RawMesh:
+    """Any PyVista data set. The blocks of a MultiBlock are merged."""
+    import pyvista
+
+    if isinstance(dataset, pyvista.MultiBlock):
+        dataset = dataset.combine(merge_points=True)
+    require_size(dataset.n_points, dataset.n_cells)
+    if not dataset.n_cells:
+        return RawMesh(np.empty((0, 3)))
+    is_grid = isinstance(dataset, pyvista.UnstructuredGrid)
+    grid = dataset if is_grid else dataset.cast_to_unstructured_grid()
+    raw = RawMesh(np.array(grid.points), loose=isinstance(dataset, pyvista.PolyData))
+    offsets = pyvista.convert_array(grid.GetCells().GetOffsetsArray())
+    codes, sizes, connectivity = grid.celltypes, np.diff(offsets), grid.cell_connectivity
+    for code in np.setdiff1d(codes, (_EMPTY, _POLY_VERTEX)).tolist():
+        for size in np.unique(sizes[codes == code]):
+            ids = np.flatnonzero((codes == code) & (sizes == size))
+            nodes = connectivity[offsets[ids, None] + np.arange(size)]
+            if code in (_POLY_LINE, _STRIP):
+                shape, corners = ("line", 2) if code == _POLY_LINE else ("triangle", 3)
+                windows = np.lib.stride_tricks.sliding_window_view(nodes, corners, axis=1)
+                raw.add(shape, windows.reshape(-1, corners), ids.repeat(windows.shape[1]))
+                continue
+            if code not in _VTK_SHAPES or size < (SHAPES[_VTK_SHAPES[code]][0] or 3):
+                raise ValueError(
+                    f"cell {ids[0]} (VTK type {code}, {size} nodes) is of no known shape; "
+                    "split it with PyVista's triangulate()"
+                )
+            if code in (_PIXEL, _VOXEL):
+                nodes = nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][:size]]
+            raw.add(_VTK_SHAPES[code], nodes, ids)
+    raw.count = grid.n_cells
+    raw.cell_data = {name: np.asarray(values) for name, values in grid.cell_data.items()}
+    return raw
+
+
+def read_with_meshio(path: Path, form: str) -> RawMesh:
+    """A file in meshio's format `form`. `meshio.read` would print its errors and exit."""
+    import meshio
+
+    with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
+        return from_meshio(getattr(meshio, form).read(str(path)))
+
+
+def from_meshio(mesh: Any) -> RawMesh:
+    """A `meshio.Mesh`, with its sets and cell data."""
+    raw = RawMesh(mesh.points, node_sets=dict(mesh.point_sets))
+    for number, block in enumerate(mesh.cells):
+        shape = block.type.rstrip("0123456789")
+        if shape not in SHAPES:
+            raise ValueError(f"it has cells of type {block.type!r}; split them into tetrahedra")
+        ids = raw.add(shape, block.data)
+        for name, parts in mesh.cell_sets.items():
+            if not name.startswith("gmsh:") and number < len(parts) and parts[number] is not None:
+                raw.group(name, ids[np.asarray(parts[number], np.int64)])
+    for name, parts in mesh.cell_data.items():
+        if sum(np.size(part) for part in parts) == raw.count > 0:
+            raw.cell_data[name] = np.concatenate([np.ravel(part) for part in parts])
+    return raw

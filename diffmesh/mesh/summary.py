@@ -1,0 +1,74 @@
+"""A mesh in figures, to check that a file holds what its author meant."""
+
+from typing import Any
+
+from torch import Tensor
+
+from diffmesh.mesh.geometry import cell_quality, simplex_measures
+from diffmesh.mesh.mesh import CELL_NAMES, Mesh
+from diffmesh.mesh.topology import part_labels
+
+_MEASURES = ("count", "length", "area", "volume")
+_POOR = 0.1
+
+
+def summarise(mesh: Mesh) -> dict[str, Any]:
+    """Size, measure, groups and quality, as plain numbers."""
+    points = mesh.points.detach()
+    quality = cell_quality(points, mesh.cells)
+
+    def extent(simplices: Tensor) -> dict[str, Any]:
+        corners = points[simplices.unique()]
+        return {
+            "cells": len(simplices),
+            "measure": float(simplex_measures(points, simplices).sum()),
+            "lower": corners.amin(0).tolist(),
+            "upper": corners.amax(0).tolist(),
+        }
+
+    return {
+        "nodes": mesh.n_nodes,
+        **extent(mesh.cells),
+        "dim": mesh.dim,
+        "cell_dim": mesh.cell_dim,
+        "parts": int(part_labels(mesh.cells.numpy(), mesh.n_nodes).max()) + 1,
+        "spacing": mesh.spacing,
+        "quality": {
+            "worst": float(quality.min()),
+            "median": float(quality.median()),
+            "poor_cells": int((quality < _POOR).sum()),
+        },
+        "boundaries": {name: extent(facets) for name, facets in mesh.boundaries.items()},
+        "regions": {name: extent(mesh.cells[cells]) for name, cells in mesh.regions.items()},
+    }
+
+
+def describe(summary: dict[str, Any]) -> str:
+    """A summary as lines of text."""
+    dim, quality = summary["cell_dim"], summary["quality"]
+    rows = [
+        ("nodes", f"{summary['nodes']:,} in {summary['dim']}D"),
+        ("cells", f"{summary['cells']:,} {CELL_NAMES[dim]}"),
+        ("parts", summary["parts"]),
+        (_MEASURES[dim], f"{summary['measure']:.8g}"),
+        ("extent", _span(summary)),
+        ("spacing", f"{summary['spacing']:.3g}"),
+        (
+            "quality",
+            f"worst {quality['worst']:.2g}, median {quality['median']:.2g}, "
+            f"{quality['poor_cells']:,} cells below {_POOR} (1 is regular, 0 is flat)",
+        ),
+    ]
+    kinds = (("boundaries", "facets", _MEASURES[dim - 1]), ("regions", "cells", _MEASURES[dim]))
+    for kind, unit, measure in kinds:
+        lines = [
+            f"{name}: {group['cells']:,} {unit}, {measure} {group['measure']:.6g}, {_span(group)}"
+            for name, group in summary[kind].items()
+        ] or ["none named; pick them by position"]
+        rows += [(kind if number == 0 else "", line) for number, line in enumerate(lines)]
+    return "\n".join(f"  {label:<11}{value}" for label, value in rows)
+
+
+def _span(group: dict[str, Any]) -> str:
+    ends = zip(group["lower"], group["upper"], strict=True)
+    return " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in ends)
