@@ -109,7 +109,7 @@ def episode(
             advance()
 
     with progress_bar(len(frames), "drawing") as bar:
-        write_movie(images(bar.update), path, fps)
+        write_movie(images(bar.update), path, fps, lit=skin.dim == 3)
     return hand_over(skin, compose(skin, frames[-1], layout), size, engine)
 
 

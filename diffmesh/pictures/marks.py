@@ -103,7 +103,7 @@ def _zone_outline(zone: np.ndarray, skin: Skin) -> np.ndarray:
         return points
     first, second = points[0::2], points[1::2]  # a triangle is crossed on two edges or none
     points = np.linspace(first, second, 8).reshape(-1, 3)
-    dots = []
+    dots: list[np.ndarray] = []
     while len(points) and len(dots) < _MOST_IN_A_LINE:
         distance = np.linalg.norm(points - (dots[-1] if dots else points[0]), axis=1)
         dots.append(points[distance.argmin()])

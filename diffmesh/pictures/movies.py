@@ -12,9 +12,10 @@ import numpy as np
 from diffmesh.checks import require_number
 from diffmesh.files import PathLike, atomic_write, require_writable
 from diffmesh.pictures.marks import COLOURS
-from diffmesh.pictures.picture import DIVERGING, SEQUENTIAL
+from diffmesh.pictures.picture import DIVERGING, GLOSS, SEQUENTIAL, SHADE
 
 _UNCHANGED = 255  # the palette's transparent entry
+_FACINGS = (0.2, 0.45, 0.83)  # of a box's three visible sides, to the lamp
 
 
 def require_animation_path(path: PathLike) -> Path:
@@ -29,14 +30,18 @@ def require_animation_path(path: PathLike) -> Path:
     return require_writable(path)
 
 
-def write_movie(images: Iterable[np.ndarray], path: PathLike, fps: float) -> Path:
-    """Write (height, width, 3) uint8 images, of which there is at least one."""
+def write_movie(
+    images: Iterable[np.ndarray], path: PathLike, fps: float, *, lit: bool = False
+) -> None:
+    """Write (height, width, 3) uint8 images, at least one; `lit` ones show a mesh in space."""
     path = require_animation_path(path)
     if not 0.01 <= require_number("fps", fps) <= (50 if path.suffix.lower() == ".gif" else 240):
         raise ValueError(f"fps must be from 0.01 to 50 for a GIF, or to 240 for an MP4; got {fps}")
     with atomic_write(path) as partial:
-        (_write_gif if path.suffix.lower() == ".gif" else _write_mp4)(iter(images), partial, fps)
-    return path
+        if path.suffix.lower() == ".gif":
+            _write_gif(images, partial, fps, _Palette(lit))
+        else:
+            _write_mp4(iter(images), partial, fps)
 
 
 def _ffmpeg() -> str | None:
@@ -69,11 +74,10 @@ def _write_mp4(images: Iterator[np.ndarray], path: Path, fps: float) -> None:
         raise OSError(f"ffmpeg ended with status {encoder.returncode}: {complaint.strip()}")
 
 
-def _write_gif(images: Iterator[np.ndarray], path: Path, fps: float) -> None:
+def _write_gif(images: Iterable[np.ndarray], path: Path, fps: float, palette: "_Palette") -> None:
     """One palette serves every frame, so a temperature keeps its colour and nothing flickers."""
     from PIL import GifImagePlugin, Image
 
-    palette = _Palette()
     shown = None
     with path.open("wb") as file:
         for number, image in enumerate(images):
@@ -97,7 +101,7 @@ def _write_gif(images: Iterator[np.ndarray], path: Path, fps: float) -> None:
 class _Palette:
     """The colour maps, the marks' colours and greys; a colour's nearest is looked up only once."""
 
-    def __init__(self) -> None:
+    def __init__(self, lit: bool) -> None:
         from matplotlib import colormaps
         from scipy.spatial import KDTree
 
@@ -105,11 +109,14 @@ class _Palette:
             return colormaps[name](np.linspace(0, 1, count), bytes=True)[:, :3]
 
         ink, white, *accents = np.array(COLOURS)
-        parts = [ramp(SEQUENTIAL, 64), ramp(DIVERGING, 49), np.linspace(ink, white, 16), accents]
-        parts += [0.85 * ramp(SEQUENTIAL, 40), 0.7 * ramp(SEQUENTIAL, 28)]  # shaded faces
-        parts += [0.78 * ramp(DIVERGING, 25)]
+        parts = [np.array(accents), np.linspace(ink, white, 16)]
+        if lit:  # in space, every colour comes in several shades
+            maps = np.concatenate([ramp(SEQUENTIAL, 44), ramp(DIVERGING, 25)])
+            parts += [maps * (1 - SHADE + SHADE * f) + 255 * GLOSS * f for f in _FACINGS]
+        else:
+            parts += [ramp(SEQUENTIAL, 96), ramp(DIVERGING, 63)]
         parts += [np.linspace(accent, end, 5)[1:-1] for accent in accents for end in (ink, white)]
-        used = np.concatenate(parts).round().astype(np.uint8)
+        used = np.concatenate(parts).round().clip(0, 255).astype(np.uint8)
         self.colours = np.pad(used, ((0, 256 - len(used)), (0, 0)))
         self._tree = KDTree(used)
         self._known = np.full(1 << 24, _UNCHANGED, np.uint8)

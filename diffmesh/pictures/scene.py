@@ -8,12 +8,12 @@ import numpy as np
 from diffmesh.pictures.frame import as_array
 
 
-def scene_marks(sources: Any, obstacles: Any) -> dict[str, np.ndarray]:
+def scene_marks(sources: Any, obstacles: Any) -> dict[str, Any]:
     """The marks of one moment, as keywords of `Frame`."""
     return marks_by_step(sources, obstacles, 1)[0]
 
 
-def marks_by_step(sources: Any, obstacles: Any, steps: int) -> list[dict[str, np.ndarray]]:
+def marks_by_step(sources: Any, obstacles: Any, steps: int) -> list[dict[str, Any]]:
     """The marks of each step. Power is shown as a share of the greatest in any step."""
     heaters = _by_step("sources", sources, "power", steps)
     holes = _by_step("obstacles", obstacles, "radius", steps)

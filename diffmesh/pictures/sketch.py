@@ -60,7 +60,7 @@ class _Map:
         self._colours = colormaps[scale.colours]
         seen = skin.points @ skin.axes.T
         triangles = skin.triangles[seen[skin.triangles, 2].mean(axis=1).argsort(kind="stable")]
-        self._shade, self._gloss = _light(seen, triangles) if skin.dim == 3 else (1.0, 0.0)
+        self._light: Any = _light(seen, triangles) if skin.dim == 3 else (1.0, 0.0)
         self._surface = axes.tripcolor(
             Triangulation(seen[:, 0], seen[:, 1], triangles), np.zeros(len(seen)), shading="gouraud"
         )
@@ -79,7 +79,8 @@ class _Map:
 
     def show(self, values: np.ndarray, discs: np.ndarray) -> None:
         colours = self._colours(self._norm(values))
-        colours[:, :3] = (colours[:, :3] * self._shade + self._gloss).clip(0, 1)
+        shade, gloss = self._light
+        colours[:, :3] = (colours[:, :3] * shade + gloss).clip(0, 1)
         self._surface.set_facecolor(colours)
         self._discs.set_offsets(discs[:, :3] @ self._axes[:2].T)
         self._discs.set_widths(2 * discs[:, 3])

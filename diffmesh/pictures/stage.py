@@ -36,6 +36,8 @@ class Stage:
 
     def __init__(self, panels: int, *, window: bool, window_class: str | None = None) -> None:
         self.plotter = _plotter(panels + 1, window, window_class)
+        # PyVista keeps every plotter until it is closed; this one should go with its last user.
+        pv.plotting.plotter._ALL_PLOTTERS.pop(self.plotter._id_name, None)
         self._back, *fronts = self.plotter.renderers
         self._back.InteractiveOff()
         self.panels = [_Panel(renderer) for renderer in fronts]
@@ -111,7 +113,8 @@ class _Panel:
     def __init__(self, renderer: pv.Renderer) -> None:
         self.renderer = renderer
         self._scale: Scale | None = None
-        self._surface, self._discs = pv.PolyData(), pv.PolyData()
+        self._surface = pv.PolyData()
+        self._discs: Any = pv.PolyData()
         self._mapper = pv.DataSetMapper(self._surface)
         self._mapper.InterpolateScalarsBeforeMappingOn()
         self._mapper.UseLookupTableScalarRangeOn()

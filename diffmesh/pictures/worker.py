@@ -12,8 +12,9 @@ import threading
 from typing import Any, BinaryIO
 
 import numpy as np
+import scipy.sparse
 
-from diffmesh.pictures.picture import Picture
+from diffmesh.pictures.picture import Layout, Picture, Scale
 from diffmesh.pictures.skin import Skin
 
 
@@ -29,8 +30,22 @@ class _PyVista:
         if window:
             plotter.iren.clear_key_event_callbacks()
             plotter.iren.add_observer("ExitEvent", lambda *_: os._exit(0))
-        elif not plotter.render_window.SupportsOpenGL():
-            sys.exit("OpenGL 3.2 is not supported")
+        else:
+            self._rehearse()
+
+    def _rehearse(self) -> None:
+        """Draw a red disc on a black triangle. Without OpenGL, VTK crashes or draws nothing."""
+        corners, box = (
+            np.array([[-9.0, -3, 0], [9, -3, 0], [0, 9, 0]]),
+            np.outer([-1, 1], [1, 1, 1]),
+        )
+        weights = scipy.sparse.eye_array(3, format="csr")
+        skin = Skin(3, corners, np.array([[0, 1, 2]]), weights, np.eye(3), box, box, True, b"test")
+        layout = Layout((240, 240), (Scale("", "", 0, 1),))
+        disc = np.array([[0, 0, 0, 0.5, 255, 0, 0, 255]])
+        row = self.paint(skin, Picture(layout, (np.zeros(3),), (disc,), ""), layout.size)[94]
+        if tuple(row[120]) != (255, 0, 0) or row[170].max() > 80:
+            sys.exit("this OpenGL does not draw correctly")
 
     def paint(self, skin: Skin, picture: Picture, size: tuple[int, int]) -> np.ndarray:
         if size != self._size:
@@ -88,7 +103,8 @@ def _serve(mode: str) -> None:
     requests: queue.SimpleQueue = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(sys.stdin.buffer, requests), daemon=True).start()
     engine: Any = _Matplotlib() if mode == "matplotlib" else _PyVista(mode == "window")
-    answer, held = engine.kind, {}
+    answer = engine.kind
+    held: dict[str, Any] = {}  # a request holds only what has changed
     while True:
         pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
         answers.flush()
