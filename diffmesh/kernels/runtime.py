@@ -1,0 +1,80 @@
+"""How the kernels are compiled and cached, and the two things they ask of the machine."""
+
+import functools
+import hashlib
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+# Kernels allocate nothing, so they need no reference counts.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_X86 = platform.machine().lower() in ("x86_64", "amd64")
+FLUSH_DENORMALS = 0x8040  # decaying fields reach denormal numbers, which x86 handles slowly
+
+kernel: Callable[..., Any] = numba.njit(**_OPTIONS, no_cpython_wrapper=True)
+inlined: Callable[..., Any] = numba.njit(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)
+pasted: Callable[..., Any] = numba.njit(inline="always")  # the only kind that can return a view
+
+
+@functools.cache
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that Python calls. It releases the GIL and is cached on disk."""
+    # Numba would notice edits to the function's own file only, and its cache goes by name.
+    function.__qualname__ += f"_{_source_digest()}"
+    try:
+        return numba.njit(**_OPTIONS, nogil=True, cache=True)(function)
+    except RuntimeError:  # no folder can be written, so compile in each process
+        return numba.njit(**_OPTIONS, nogil=True)(function)
+
+
+@intrinsic
+def swap_float_mode(_: Any, keep: Any, add: Any) -> Any:
+    """Set this thread's floating-point mode to `mode & keep | add`; return the old mode."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not _X86:
+            return args[1]
+        slot = cgutils.alloca_once(builder, ir.IntType(32))
+        kind = ir.FunctionType(ir.VoidType(), [slot.type])
+
+        def call(name: str) -> None:
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [slot])
+
+        call("llvm.x86.sse.stmxcsr")
+        old = builder.zext(builder.load(slot), args[0].type)
+        builder.store(
+            builder.trunc(builder.or_(builder.and_(old, args[0]), args[1]), ir.IntType(32)), slot
+        )
+        call("llvm.x86.sse.ldmxcsr")
+        return old
+
+    return types.int64(types.int64, types.int64), code
+
+
+@intrinsic
+def call_python(_: Any, identity: Any) -> Any:
+    """Call the Python object whose `id` is given. Its exceptions, Ctrl-C too, pass through."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        api = context.get_python_api(builder)
+        gil = api.gil_ensure()
+        result = api.call_function_objargs(builder.inttoptr(args[0], api.pyobj), [])
+        api.decref(result)
+        api.gil_release(gil)
+        with builder.if_then(cgutils.is_null(builder, result), likely=False):
+            context.call_conv.return_exc(builder)
+        return context.get_dummy_value()
+
+    return types.none(types.int64), code

@@ -1,0 +1,37 @@
+"""The outer iteration and the guard's bound in torch: the twin of `diffmesh.kernels.guard`."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from diffmesh.networks.unet import Encoded, GraphUNet
+
+
+def estimates(
+    network: GraphUNet, levels: Sequence[Encoded], rhs: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Ever better (x, residual), one per pass of the network, each `(nodes, scenes)`.
+
+    A flat network's first pass is taken as it is. All others are steps of flexible conjugate
+    gradients, which cannot raise the error's energy.
+    """
+    top, tiny = levels[0], torch.finfo(rhs.dtype).tiny ** 0.5
+    weight = torch.where(top.gain > 0, 1 / top.gain, 0.0)
+    x = direction = image = torch.zeros_like(rhs)
+    rest, energy, raw = rhs, torch.ones_like(rhs[0]), len(levels) == 1
+    while True:
+        update = network(levels, rest)
+        mapped = network.operator(top, update)
+        keep = -(weight * update * image).sum(0) / energy
+        direction, image = update + keep * direction, mapped + keep * image
+        energy = (weight * direction * image).sum(0).clamp_min(tiny)
+        step = (weight * direction * rest).sum(0) / energy
+        x, rest = x + step * direction, rest - step * image
+        yield (update, rhs - mapped) if raw else (x, rest)
+        raw = False
+
+
+def residual_norm(rest: Tensor, diagonal: Tensor, mass: Tensor) -> Tensor:
+    """Σ (d r)² / m for each scene: over κ², a bound on the squared error."""
+    return ((diagonal * rest).square() / mass).sum(0)

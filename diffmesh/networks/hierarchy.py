@@ -1,0 +1,136 @@
+"""The levels of the graph U-Net, built from the matrix alone by smoothed aggregation.
+
+A level is a matrix A = diag(d) − W. Nodes that lean on their neighbours (Σ_j w_ij close to d_i)
+are grouped along their strong conductances; with G the groups' indicator,
+
+    P = (I − ω A / d) G,        A_coarse = Pᵀ A P.
+
+Where each node's own heat capacity dominates, as with short steps, there is only the finest level
+and the network is flat.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from diffmesh.kernels.runtime import entry
+
+Matrix = scipy.sparse.csr_array
+
+NEEDS_COARSE = 0.92  # the Σ w / d beyond which a level gets a coarser one
+JOINS_COARSE = 0.6  # and beyond which a node takes part in it
+STRONG = 0.2  # of a node's largest conductance
+MAX_LEVELS = 16
+
+
+@dataclass(frozen=True)
+class Level:
+    """W, d, the encoder's fixed `(6, nodes)` inputs, and P to this level from the next, if any."""
+
+    conductances: Matrix
+    diagonal: np.ndarray
+    features: np.ndarray
+    prolongation: Matrix | None
+
+
+def build_levels(
+    conductances: Matrix, diagonal: np.ndarray, free: np.ndarray, *, coarsen: bool = True
+) -> list[Level]:
+    """The levels for W and d, finest first. Nodes that are not `free` stay off the coarse ones."""
+    mask = scipy.sparse.diags_array(free.astype(float))
+    links: Matrix = mask @ conductances @ mask
+    levels: list[Level] = []
+    while True:
+        wanted = coarsen and len(levels) + 1 < MAX_LEVELS
+        prolongation = _prolongation(links, diagonal) if wanted else None
+        levels.append(Level(conductances, diagonal, _features(links, diagonal), prolongation))
+        if prolongation is None:
+            return levels
+        coarse = (prolongation.T @ (_matrix(links, diagonal) @ prolongation)).tocsr()
+        # A part that only obstacles cool ends as one node with d = 0; keep that positive.
+        least = 1e-13 * (prolongation.power(2).T @ diagonal)
+        diagonal = np.maximum(coarse.diagonal(), least)
+        conductances = links = (scipy.sparse.diags_array(coarse.diagonal()) - coarse).tocsr()
+        links.eliminate_zeros()
+
+
+def _matrix(links: Matrix, diagonal: np.ndarray) -> Matrix:
+    return (scipy.sparse.diags_array(diagonal) - links).tocsr()
+
+
+def _features(links: Matrix, diagonal: np.ndarray) -> np.ndarray:
+    """Dimensionless, bounded and local, so that one encoder serves every mesh and unit."""
+    ones, sizes = np.ones_like(diagonal), abs(links)
+    lean, spread = links @ ones / diagonal, sizes @ ones / diagonal
+    return np.stack(
+        [
+            lean,
+            spread - lean,
+            np.sqrt(np.clip(1 - lean, 0, 1)),
+            np.sqrt(links.power(2) @ (1 / diagonal) / diagonal),
+            sizes @ diagonal**-0.5 * diagonal**-0.5,
+            sizes @ spread / diagonal,
+        ]
+    ).clip(-4, 4)
+
+
+def _prolongation(links: Matrix, diagonal: np.ndarray) -> Matrix | None:
+    count = len(diagonal)
+    lean = links @ np.ones(count) / diagonal
+    if lean.max() <= NEEDS_COARSE:
+        return None
+    groups, peaks = np.full(count, -1), np.zeros(count)
+    starts, columns = links.indptr.astype(np.int64), links.indices.astype(np.int64)
+    found = _aggregate(starts, columns, links.data, lean > JOINS_COARSE, peaks, groups)
+    if not 0 < found <= 0.7 * count:
+        return None
+    members = np.flatnonzero(groups >= 0)
+    indicator = Matrix((np.ones(len(members)), (members, groups[members])), shape=(count, found))
+    # Smoothing along weak links would only fill the coarse matrix, so they go to the diagonal.
+    strong = links.copy()
+    strong.data[strong.data < STRONG * np.repeat(peaks, np.diff(starts))] = 0
+    strong.eliminate_zeros()
+    kept = strong @ np.ones(count)
+    pivots = kept + np.maximum(1 - lean, 0) * diagonal
+    step = np.divide(2 / 3, pivots, out=np.zeros(count), where=pivots > 0)
+    return (indicator / 3 + scipy.sparse.diags_array(step) @ (strong @ indicator)).tocsr()
+
+
+@entry
+def _aggregate(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    wanted: np.ndarray,
+    peaks: np.ndarray,
+    groups: np.ndarray,
+) -> int:
+    """Fill `peaks` with each node's largest conductance and `groups` with its group; count them."""
+    count, found = len(groups), 0
+    for i in range(count):
+        for at in range(starts[i], starts[i + 1]):
+            peaks[i] = max(peaks[i], weights[at])
+    for i in range(count):  # a node whose strong neighbours are all unclaimed founds a group
+        unclaimed, members = wanted[i] and groups[i] < 0, 0
+        for at in range(starts[i], starts[i + 1]):
+            if weights[at] >= STRONG * max(peaks[i], peaks[columns[at]]):
+                unclaimed, members = unclaimed and groups[columns[at]] < 0, members + 1
+        if unclaimed and members:
+            groups[i] = found
+            for at in range(starts[i], starts[i + 1]):
+                if weights[at] >= STRONG * max(peaks[i], peaks[columns[at]]):
+                    groups[columns[at]] = found
+            found += 1
+    for i in range(count):  # the rest join their strongest grouped neighbour, marked −2 − group
+        if wanted[i] and groups[i] == -1:
+            best = STRONG * peaks[i]
+            for at in range(starts[i], starts[i + 1]):
+                if groups[columns[at]] >= 0 and weights[at] > best:
+                    best, groups[i] = weights[at], -2 - groups[columns[at]]
+    for i in range(count):
+        if groups[i] < -1:
+            groups[i] = -2 - groups[i]
+        elif wanted[i] and groups[i] == -1:
+            groups[i], found = found, found + 1
+    return found

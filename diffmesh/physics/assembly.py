@@ -1,0 +1,152 @@
+"""Linear finite elements with lumped mass, written as a graph of conductances:
+
+    m_i du_i/dt = Σ_j w_ij (u_j − u_i) − h_i u_i + f_i,      w_ij = −∫ k ∇φ_i · ∇φ_j
+
+with m the nodes' heat capacities, h their film conductances and f their heat supply. Everything
+is differentiable in the problem's tensors and the node positions.
+"""
+
+import itertools
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import scipy.sparse
+import torch
+
+from diffmesh.mesh import Mesh
+from diffmesh.mesh.geometry import shape_gradients, simplex_measures
+from diffmesh.physics.conditions import Condition, Dirichlet, Neumann, Robin
+from diffmesh.physics.problem import HeatProblem, conditions, per_cell
+
+
+@dataclass(frozen=True)
+class Patch:
+    """One boundary condition on its nodes.
+
+    `weights` are the nodes' areas. For Dirichlet they are shares instead, so that a node on two
+    held boundaries takes the mean.
+    """
+
+    condition: Condition
+    nodes: torch.Tensor
+    weights: torch.Tensor
+
+    @property
+    def quantity(self) -> str:
+        """The name of the condition's temperature or flux."""
+        if isinstance(self.condition, Robin):
+            return "ambient"
+        return "flux" if isinstance(self.condition, Neumann) else "value"
+
+
+@dataclass(frozen=True)
+class System:
+    """The discrete equation, in float64. Edges are `(2, E)`, each listed once."""
+
+    points: torch.Tensor
+    edges: torch.Tensor
+    conductance: torch.Tensor
+    volume: torch.Tensor
+    capacity: torch.Tensor
+    generation: torch.Tensor
+    free: torch.Tensor  # False where a Dirichlet condition holds the node
+    patches: tuple[Patch, ...]
+
+    def flow(self, u: torch.Tensor) -> torch.Tensor:
+        """Σ_j w_ij (u_j − u_i). Differences come first, so an offset in u costs no digits."""
+        i, j = self.edges
+        along = self.conductance * (u[..., j] - u[..., i])
+        return torch.zeros_like(u).index_add(-1, i, along).index_add(-1, j, -along)
+
+    def neighbour_sum(self, u: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+        """Σ_j weights_ij u_j."""
+        i, j = self.edges
+        total = torch.zeros_like(u).index_add(-1, i, weights * u[..., j])
+        return total.index_add(-1, j, weights * u[..., i])
+
+    def stiffness(self) -> torch.Tensor:
+        """Σ_j w_ij."""
+        return self.neighbour_sum(torch.ones_like(self.volume), self.conductance)
+
+    def boundary_at(self, t: float) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """Per node at time `t`: supply f, film conductance h, and the held temperatures."""
+        supply, film = self.generation, torch.zeros_like(self.volume)
+        wall = film
+        for patch in self.patches:
+            values = patch.weights * patch.condition._at(patch.quantity, t)
+            if isinstance(patch.condition, Dirichlet):
+                wall = wall.index_add(0, patch.nodes, values)
+                continue
+            if isinstance(patch.condition, Robin):
+                h = patch.condition._at("h", t)
+                film, values = film.index_add(0, patch.nodes, h * patch.weights), h * values
+            supply = supply.index_add(0, patch.nodes, values)
+        return supply, film, wall
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        """The conductances w as a symmetric matrix, without those that are zero but for rounding."""
+        i, j = self.edges.cpu().numpy().astype(np.int32)
+        w, total = self.conductance.numpy(force=True), self.stiffness().numpy(force=True)
+        keep = np.abs(w) > 1e-13 * np.minimum(total[i], total[j])
+        upper = scipy.sparse.csr_array((w[keep], (i[keep], j[keep])), shape=(len(total),) * 2)
+        return upper + upper.T
+
+    def to(self, device: torch.device) -> "System":
+        """The same system on another device."""
+        moved = {
+            each.name: getattr(self, each.name).to(device)
+            for each in fields(self)
+            if each.name != "patches"
+        }
+        patches = (
+            Patch(p.condition, p.nodes.to(device), p.weights.to(device)) for p in self.patches
+        )
+        return System(**moved, patches=tuple(patches))
+
+
+def assemble(problem: HeatProblem) -> System:
+    """Discretise `problem` in space."""
+    mesh = problem.mesh
+    points, cells, count = mesh.points, mesh.cells, len(mesh.points)
+    measures, gradients = simplex_measures(points, cells), shape_gradients(points, cells)
+    weight = per_cell(problem, "conductivity") * measures
+    pairs = list(itertools.combinations(range(cells.shape[1]), 2))
+    local = torch.cat([-weight * (gradients[:, a] * gradients[:, b]).sum(-1) for a, b in pairs])
+    first, second = (torch.cat([cells[:, pair[end]] for pair in pairs]) for end in (0, 1))
+    keys = torch.minimum(first, second) * count + torch.maximum(first, second)
+    keys, edge_of = torch.unique(keys, return_inverse=True)
+    patches, free = _patches(mesh, conditions(problem))
+    return System(
+        points=points,
+        edges=torch.stack([keys // count, keys % count]),
+        conductance=local.new_zeros(len(keys)).index_add(0, edge_of, local),
+        volume=_lump(cells, measures, count),
+        capacity=_lump(cells, per_cell(problem, "heat_capacity") * measures, count),
+        generation=_lump(cells, per_cell(problem, "generation") * measures, count),
+        free=free,
+        patches=patches,
+    )
+
+
+def _lump(simplices: torch.Tensor, amounts: torch.Tensor, count: int) -> torch.Tensor:
+    corners = simplices.shape[1]
+    shares = (amounts / corners).repeat_interleave(corners)
+    return amounts.new_zeros(count).index_add(0, simplices.reshape(-1), shares)
+
+
+def _patches(mesh: Mesh, named: dict) -> tuple[tuple[Patch, ...], torch.Tensor]:
+    count = len(mesh.points)
+    holders = torch.zeros(count, dtype=torch.float64)
+    patches = []
+    for name, condition in named.items():
+        facets = mesh.outline if name is None else mesh.boundaries[name]
+        nodes = facets.unique()
+        if isinstance(condition, Dirichlet):
+            holders[nodes] += 1
+        areas = _lump(facets, simplex_measures(mesh.points, facets), count)
+        patches.append(Patch(condition, nodes, areas[nodes]))
+    shared = (
+        replace(p, weights=1 / holders[p.nodes]) if isinstance(p.condition, Dirichlet) else p
+        for p in patches
+    )
+    return tuple(shared), holders == 0

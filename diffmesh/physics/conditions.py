@@ -1,0 +1,64 @@
+"""Boundary conditions, with n the outward normal.
+
+    Dirichlet   u = value
+    Neumann     k ∂u/∂n = flux                (positive heats the part)
+    Robin       k ∂u/∂n = h (ambient − u)
+
+Each quantity is a number, a scalar tensor (which may require grad) or a function of t giving one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import torch
+
+from diffmesh.checks import require_number
+
+Value = float | torch.Tensor | Callable[[float], float | torch.Tensor]
+
+
+class Condition:
+    """What the three conditions share."""
+
+    def __post_init__(self) -> None:
+        for name, value in self._values().items():
+            if not callable(value):
+                self._at(name, 0.0)
+
+    def _values(self) -> dict[str, Value]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}  # type: ignore[arg-type]
+
+    def _at(self, name: str, t: float) -> torch.Tensor:
+        """The quantity `name` at time `t`, as a checked float64 scalar."""
+        value, label = getattr(self, name), f"{type(self).__name__} {name}"
+        if callable(value):
+            value, label = value(t), f"{label} at t = {t:g}"
+        is_tensor = isinstance(value, torch.Tensor)
+        number = require_number(label, value.detach() if is_tensor else value)
+        if name == "h" and number < 0:
+            raise ValueError(f"{label} must not be negative, got {number:g}")
+        if is_tensor:
+            return value.reshape(()).to("cpu", torch.float64)
+        return torch.tensor(number, dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class Dirichlet(Condition):
+    """A boundary held at the temperature `value`."""
+
+    value: Value
+
+
+@dataclass(frozen=True)
+class Neumann(Condition):
+    """A boundary through which the power `flux` enters per unit area."""
+
+    flux: Value
+
+
+@dataclass(frozen=True)
+class Robin(Condition):
+    """A boundary that exchanges heat with surroundings at `ambient`, with film coefficient `h`."""
+
+    h: Value
+    ambient: Value = 0.0

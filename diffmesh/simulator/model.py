@@ -1,0 +1,94 @@
+"""A problem's discretisation and solvers, each built when first needed and then kept."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from diffmesh.networks.unet_weights import Encoder, role
+from diffmesh.physics.assembly import assemble
+from diffmesh.physics.conditions import Neumann, Robin
+from diffmesh.physics.problem import HeatProblem, tensor_inputs
+from diffmesh.physics.scene import Obstacles
+from diffmesh.physics.sdirk import GAMMA
+from diffmesh.simulator.engine import Engine
+from diffmesh.simulator.equation import Equation
+from diffmesh.simulator.posedness import Posedness
+
+# float32 carries a solve only while its rounding, times the condition number, is well within
+# the tolerance. Beyond that the kernels work in float64, whatever the field's dtype.
+SINGLE_PRECISION_SHARE = 0.1
+
+
+class Model:
+    """Everything derived from the values that `problem`'s tensors have now."""
+
+    def __init__(
+        self, problem: HeatProblem, encoders: Mapping[str, Encoder] | None, tolerance: float
+    ) -> None:
+        self.encoders, self.tolerance = encoders, tolerance
+        self.inputs = tensor_inputs(problem)
+        self._seen = [each.detach().clone() for each in self.inputs]
+        with torch.no_grad():
+            system = assemble(problem)
+        self.system = dataclasses.replace(system, points=system.points.detach())
+        self.posedness = Posedness(self.system)
+        patches = system.patches
+        self.film_varies = any(
+            isinstance(p.condition, Robin) and callable(p.condition.h) for p in patches
+        )
+        self._varies = any(callable(getattr(p.condition, p.quantity)) for p in patches)
+        self._constants: np.ndarray | None = None
+        self._equations: dict[float, Equation] = {}
+        self._engines: dict[tuple[float, type], Engine] = {}
+
+    def is_stale(self) -> bool:
+        """Whether one of the problem's tensors has changed since."""
+        return not all(map(torch.equal, self.inputs, self._seen))
+
+    def equation(self, dt: float, t: float) -> Equation:
+        """The equation for steps of `dt`; `t` says when to read the boundary, the first time."""
+        if dt not in self._equations:
+            self._equations[dt] = Equation(self.system, dt, t, coarsen=self.encoders is not None)
+        return self._equations[dt]
+
+    def engine(self, dt: float, t: float, single: bool) -> Engine:
+        """The kernels' engine, in float32 if `single` and the equation allows."""
+        equation = self.equation(dt, t)
+        rounding = 2**-23 * equation.stiffest / self.tolerance
+        single = single and self.encoders is not None and rounding <= SINGLE_PRECISION_SHARE
+        key = dt, np.float32 if single else np.float64
+        if key not in self._engines:
+            count = len(equation.levels)
+            encoders = (
+                [self.encoders[role(k, count)] for k in range(count)] if self.encoders else []
+            )
+            self._engines[key] = Engine(equation, encoders, self.tolerance, key[1])
+        return self._engines[key]
+
+    def surroundings(self, t: float, obstacles: Obstacles | None) -> float:
+        """A typical temperature of what cools the part."""
+        cooling = [p for p in self.system.patches if not isinstance(p.condition, Neumann)]
+        found = [p.condition._at(p.quantity, t).item() for p in cooling]
+        if found or obstacles is None:
+            return float(np.mean(found))
+        return obstacles.temperature.median().item()
+
+    def boundary_values(self, t: float, dt: float, steps: int) -> np.ndarray | None:
+        """The patches' values `(steps or 1, 2 or 1, patches)`, or None if they carry gradients."""
+        if self._constants is not None:
+            return self._constants
+        times = [[t]]
+        if self._varies and not math.isinf(dt):
+            times = [[t + (step + GAMMA) * dt, t + (step + 1) * dt] for step in range(steps)]
+        patches = self.system.patches
+        found = [p.condition._at(p.quantity, at) for pair in times for at in pair for p in patches]
+        if torch.is_grad_enabled() and any(each.requires_grad for each in found):
+            return None
+        values = np.array([each.item() for each in found])
+        values = values.reshape(len(times), len(times[0]), len(patches))
+        if not self._varies:
+            self._constants = values
+        return values

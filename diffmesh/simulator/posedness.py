@@ -1,0 +1,77 @@
+"""Whether the mesh can answer what is asked: singular steady states and unresolved items."""
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from diffmesh.physics.assembly import System
+from diffmesh.physics.scene import Group, Obstacles, Sources
+
+# Of the local edge length: a narrower source lands on single nodes, and a smaller obstacle can
+# slip between nodes.
+SMALLEST = {Sources: 0.5, Obstacles: 0.75}
+MOST_CHECKED = 256  # items of one call
+
+
+class Posedness:
+    """Checks on one detached system."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        ends = system.points[system.edges]
+        lengths = torch.linalg.vector_norm(ends[0] - ends[1], dim=1)
+        ones = torch.ones_like(system.volume)
+        sums = system.neighbour_sum(ones, lengths) / system.neighbour_sum(ones, lengths.sign())
+        self._spacing, self._coarsest = sums.numpy(), float(sums.max())
+
+    def warn_if_unresolved(self, group: Group) -> bool:
+        """Warn, and say so, if an item is small beside the edges around it."""
+        least = SMALLEST[Sources if isinstance(group, Sources) else Obstacles]
+        if not group._shape[-1] or group._least >= least * self._coarsest:
+            return False
+        center, size, _ = (each.numpy(force=True) for each in group._expanded())
+        center, size = center.reshape(-1, center.shape[-1]), size.reshape(-1)
+        chosen = np.argsort(size)[:MOST_CHECKED]
+        distance, nearest = self._tree.query(center[chosen])
+        spacing, size = self._spacing[nearest], size[chosen]
+        small = np.flatnonzero((size < least * spacing) & (distance < size + 2 * spacing))
+        if len(small):
+            warnings.warn(
+                f"the mesh cannot resolve {type(group).__name__.lower()} of {group._size} "
+                f"{size[small[0]]:g} among edges {spacing[small[0]]:g} long: a source then heats "
+                "single nodes, and an obstacle can slip between them. Refine the mesh or enlarge it",
+                stacklevel=5,
+            )
+        return bool(len(small))
+
+    def require_cooled(self, obstacles: Obstacles | None, t: float) -> None:
+        """Refuse a steady problem with a connected part whose temperature nothing fixes."""
+        system, parts = self._system, self._parts
+        anchored = ~system.free.numpy() | (system.boundary_at(t)[1].numpy() > 0)
+        for part in np.setdiff1d(parts, parts[anchored]):
+            points = system.points[parts == part]
+            if obstacles is not None and obstacles._shape[-1]:
+                center, radius, _ = (each.detach().to(points) for each in obstacles._expanded())
+                distance = torch.linalg.vector_norm(points - center[..., None, :], dim=-1)
+                if (distance.amin(-1) < radius).any(-1).all():
+                    continue
+            place = ", ".join(f"{each:g}" for each in points[0].tolist())
+            raise ValueError(
+                f"the steady problem is singular: nothing cools the part that holds ({place}). "
+                "Give it a Dirichlet or Robin boundary, or an obstacle"
+            )
+
+    @functools.cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self._system.points.numpy())
+
+    @functools.cached_property
+    def _parts(self) -> np.ndarray:
+        from diffmesh.mesh.topology import part_labels
+
+        return part_labels(self._system.edges.T.numpy(), len(self._system.points))

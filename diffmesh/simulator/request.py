@@ -1,0 +1,132 @@
+"""A call of the simulator, checked and brought to one form."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffmesh.physics.scene import Group, Obstacles, Sources, as_real_tensor
+
+G = TypeVar("G", bound=Group)
+FAR_AWAY = 1e12
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """`steps` steps from `field` `(*own batch, nodes)` at time `t`, for scenes shaped `batch`."""
+
+    field: Tensor
+    steps: int
+    t: float
+    batch: tuple[int, ...]
+    sources: Sources | None
+    obstacles: Obstacles | None
+    scale: Tensor | None
+
+
+def checked_field(name: str, u: Any, nodes: int) -> Tensor:
+    """`u` as a finite `(*batch, nodes)` tensor."""
+    u = as_real_tensor(name, u)
+    if u.ndim == 0 or u.shape[-1] != nodes:
+        raise ValueError(
+            f"{name} must be shaped (*batch, {nodes}), one value per node, got {tuple(u.shape)}"
+        )
+    return u
+
+
+def checked_group(name: str, kind: type[G], given: Any, steps: int, dim: int) -> G | None:
+    """Sources or obstacles as one object, or None."""
+    if given is None:
+        return None
+    if not isinstance(given, kind):
+        if not isinstance(given, Sequence) or not all(
+            each is None or (isinstance(each, kind) and not each.per_step) for each in given
+        ):
+            raise ValueError(
+                f"{name} must be dm.{kind.__name__}, or a sequence of them with one per step; "
+                f"got {type(given).__name__}"
+            )
+        _require_steps(name, len(given), steps)
+        return _stacked(name, kind, [checked_group(name, kind, g, 1, dim) for g in given], dim)
+    if given.center.shape[-1] != dim:
+        raise ValueError(
+            f"{name} center has {given.center.shape[-1]} coordinates, but the mesh has {dim}"
+        )
+    if given.per_step:
+        _require_steps(name, given._shape[0], steps)
+    return given
+
+
+def batch_of(group: Group) -> tuple[int, ...]:
+    """A group's own batch shape."""
+    return group._shape[int(group.per_step) : -1]
+
+
+def joint_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The arguments' batch shapes, broadcast together."""
+    distinct = {shape for shape in shapes.values() if shape}
+    if len(distinct) < 2:
+        return distinct.pop() if distinct else ()
+    try:
+        return np.broadcast_shapes(*distinct)
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"batch shapes do not broadcast: {listed}") from None
+
+
+def over_batch(group: Group, batch: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
+    """Centre, size and value, shaped `(steps or 1, scenes, items, ...)`."""
+    own, items = batch_of(group), group._shape[-1]
+    steps = group._shape[0] if group.per_step else 1
+    padding = (1,) * (len(batch) - len(own))
+
+    def spread(tensor: Tensor, *tail: int) -> Tensor:
+        tensor = tensor.reshape(steps, *padding, *own, *tail).expand(steps, *batch, *tail)
+        return tensor.reshape(steps, math.prod(batch), *tail)
+
+    center, size, value = group._expanded()
+    return spread(center, items, center.shape[-1]), spread(size, items), spread(value, items)
+
+
+def _require_steps(name: str, given: int, steps: int) -> None:
+    if given != steps:
+        raise ValueError(f"{name} covers {given} steps, but {steps} are taken; give one per step")
+
+
+def _stacked(name: str, kind: type[G], groups: list[G | None], dim: int) -> G | None:
+    """One per-step group. Steps with fewer items are filled up with items that do nothing."""
+    given = [each for each in groups if each is not None]
+    if not given:
+        return None
+    batch = joint_batch({f"{name}[{k}]": batch_of(each) for k, each in enumerate(given)})
+    most, like = max(each._shape[-1] for each in given), given[0].center
+    place = FAR_AWAY if kind is Obstacles else 0.0
+    idle = (
+        like.new_full((*batch, most, dim), place),
+        like.new_ones(*batch, most),
+        like.new_zeros(*batch, most),
+    )
+
+    def filled(group: G | None) -> Sequence[Tensor]:
+        if group is None:
+            return idle
+        if group._shape == (*batch, most):
+            return group._expanded()
+        axis, items = len(batch), group._shape[-1]
+        return [
+            torch.cat(
+                [
+                    own.expand_as(rest.narrow(axis, 0, items)),
+                    rest.narrow(axis, items, most - items),
+                ],
+                axis,
+            )
+            for own, rest in zip(group._expanded(), idle, strict=True)
+        ]
+
+    center, size, value = (torch.stack(parts) for parts in zip(*map(filled, groups), strict=True))
+    return kind._build(center, size, value, per_step=True)

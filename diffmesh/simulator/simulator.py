@@ -1,0 +1,234 @@
+"""The differentiable heat simulator."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from diffmesh.checks import require_count, require_known, require_number
+from diffmesh.files import PathLike
+from diffmesh.networks.unet_weights import load_unet
+from diffmesh.physics.assembly import assemble
+from diffmesh.physics.problem import HeatProblem
+from diffmesh.physics.scene import Obstacles, Sources, as_real_tensor
+from diffmesh.simulator.eager import GuardedSolve, kernel_solve, run_eager
+from diffmesh.simulator.fused import run_fused
+from diffmesh.simulator.limits import EAGER_BYTES, require_memory
+from diffmesh.simulator.model import Model
+from diffmesh.simulator.request import Request, batch_of, checked_field, checked_group, joint_batch
+from diffmesh.simulator.stats import Stats
+from diffmesh.simulator.unguarded import run_unguarded
+from diffmesh.weights import shipped
+
+BACKENDS = ("gn", "fem", "meshgraphnet")
+TOLERANCES = (1e-10, 0.5)
+
+PerStepSources = Sources | Sequence[Sources | None] | None
+PerStepObstacles = Obstacles | Sequence[Obstacles | None] | None
+
+
+class Simulator(nn.Module):
+    """Steps c ∂u/∂t = ∇·(k ∇u) + q on a mesh, differentiably.
+
+    Fields are `(*batch, nodes)`; results follow their dtype and device, and batch axes broadcast.
+    First derivatives flow to the field, the sources, the obstacles, `conductivity_scale`, and
+    every tensor of the problem, node positions included.
+
+    Args:
+        problem: The part, its material and its boundary conditions.
+        dt: The length of a step. `steady` needs none.
+        backend: `"gn"` is the pretrained graph network, each step checked against the equation.
+            `"fem"` is the exact sparse solve. `"meshgraphnet"` is the paper's network: unguarded,
+            and only for the paper's plate.
+        tolerance: For `"gn"`, the bound on each solve's error, relative to the change it makes.
+        weights: A file from `diffmesh train`, in place of the shipped network.
+
+    Attributes:
+        stats: Counts of steps, extra rounds and fallbacks, and the worst residual.
+    """
+
+    def __init__(
+        self,
+        problem: HeatProblem,
+        dt: float | None = None,
+        backend: str = "gn",
+        *,
+        tolerance: float = 1e-2,
+        weights: PathLike | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(problem, HeatProblem):
+            raise ValueError(f"problem must be a HeatProblem, got {type(problem).__name__}")
+        require_known("backend", backend, BACKENDS)
+        self._problem, self._backend = problem, backend
+        self._dt = None if dt is None else require_number("dt", dt, positive=True)
+        self._tolerance = require_number("tolerance", tolerance, positive=True)
+        if not TOLERANCES[0] <= self._tolerance <= TOLERANCES[1]:
+            raise ValueError(f"tolerance must lie in {list(TOLERANCES)}, got {tolerance!r}")
+        if backend == "fem" and weights is not None:
+            raise ValueError("weights mean nothing to backend='fem'; leave them out")
+        self._encoders = load_unet(weights or shipped("gn")) if backend == "gn" else None
+        self._paper: Any = None
+        if backend == "meshgraphnet":
+            from diffmesh.paper.backend import PaperBackend
+
+            self._paper = PaperBackend(problem, self.dt, weights)
+        self.stats = Stats()
+        self._model: Model | None = None
+        self._warned: set[str] = set()
+
+    @property
+    def problem(self) -> HeatProblem:
+        """The problem being solved."""
+        return self._problem
+
+    @property
+    def backend(self) -> str:
+        """The back end's name."""
+        return self._backend
+
+    @property
+    def tolerance(self) -> float:
+        """The guard's tolerance."""
+        return self._tolerance
+
+    @property
+    def dt(self) -> float:
+        """The length of a step."""
+        if self._dt is None:
+            raise ValueError("dt was not given; build the Simulator with dt to take steps")
+        return self._dt
+
+    def step(
+        self,
+        u: Tensor,
+        sources: Sources | None = None,
+        obstacles: Obstacles | None = None,
+        t: float = 0.0,
+        *,
+        conductivity_scale: float | Tensor | None = None,
+    ) -> Tensor:
+        """The field `(*batch, nodes)` one step after `u`, which is the field at time `t`.
+
+        `conductivity_scale`, a number or `(*batch,)`, multiplies the conductivity of each scene.
+        """
+        request = self._request("u", u, 1, sources, obstacles, t, conductivity_scale)
+        return self._run(request, self.dt)[1]
+
+    forward = step
+
+    def rollout(
+        self,
+        u0: Tensor,
+        steps: int,
+        sources: PerStepSources = None,
+        obstacles: PerStepObstacles = None,
+        t: float = 0.0,
+        *,
+        conductivity_scale: float | Tensor | None = None,
+    ) -> Tensor:
+        """The fields `(steps + 1, *batch, nodes)`, starting with `u0` at time `t`.
+
+        Sources and obstacles stand still, or come one per step: as a sequence, or, faster, as
+        one object with `per_step=True`.
+        """
+        steps = require_count("steps", steps, least=0)
+        request = self._request("u0", u0, steps, sources, obstacles, t, conductivity_scale)
+        if not steps:
+            return request.field.expand(1, *request.batch, -1).clone()
+        return self._run(request, self.dt)
+
+    def steady(
+        self,
+        sources: Sources | None = None,
+        obstacles: Obstacles | None = None,
+        t: float = 0.0,
+        *,
+        conductivity_scale: float | Tensor | None = None,
+    ) -> Tensor:
+        """The steady field `(*batch, nodes)` under the boundary values at time `t`.
+
+        It has the dtype and device of the sources' or else the obstacles' centres, or is float64.
+        """
+        if self._paper is not None:
+            raise ValueError("backend='meshgraphnet' has no steady solve; use 'gn' or 'fem'")
+        mesh, t, model = self._problem.mesh, require_number("t", t), self._current_model()
+        sources = checked_group("sources", Sources, sources, 1, mesh.dim)
+        obstacles = checked_group("obstacles", Obstacles, obstacles, 1, mesh.dim)
+        model.posedness.require_cooled(obstacles, t)
+        like = next((each.center for each in (sources, obstacles) if each is not None), mesh.points)
+        # The guard judges by the change from the guess, so guess on the user's temperature scale.
+        guess = like.new_full((mesh.n_nodes,), model.surroundings(t, obstacles))
+        request = self._request("u", guess, 1, sources, obstacles, t, conductivity_scale)
+        return self._run(request, math.inf)[1]
+
+    def extra_repr(self) -> str:
+        return f"nodes={self._problem.mesh.n_nodes}, dt={self._dt}, backend={self._backend!r}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_model": None}  # factors and workspaces are rebuilt
+
+    def _request(
+        self, name: str, u: Any, steps: int, sources: Any, obstacles: Any, t: Any, scale: Any
+    ) -> Request:
+        nodes, dim = self._problem.mesh.points.shape
+        u = checked_field(name, u, nodes)
+        shapes = {name: tuple(u.shape)[:-1]}
+        if sources := checked_group("sources", Sources, sources, steps, dim):
+            shapes["sources"] = batch_of(sources)
+        if obstacles := checked_group("obstacles", Obstacles, obstacles, steps, dim):
+            shapes["obstacles"] = batch_of(obstacles)
+        if scale is not None:
+            scale = as_real_tensor("conductivity_scale", scale, positive=True)
+            shapes["conductivity_scale"] = tuple(scale.shape)
+        batch = joint_batch(shapes)
+        require_memory(steps, batch, nodes, u.element_size())
+        return Request(u, steps, require_number("t", t), batch, sources, obstacles, scale)
+
+    def _current_model(self) -> Model:
+        if self._model is None or self._model.is_stale():
+            self._model = Model(self._problem, self._encoders, self._tolerance)
+        return self._model
+
+    def _run(self, request: Request, dt: float) -> Tensor:
+        if self._paper is not None:
+            self.stats.steps += request.steps * math.prod(request.batch)
+            return run_unguarded(request, self._paper)
+        model, field = self._current_model(), request.field
+        for group in (request.sources, request.obstacles):
+            fresh = group is not None and group._size not in self._warned
+            if fresh and group is not None and model.posedness.warn_if_unresolved(group):
+                self._warned.add(group._size)
+        learning = torch.is_grad_enabled() and any(each.requires_grad for each in model.inputs)
+        if field.is_cpu and not learning and not model.film_varies:
+            values = model.boundary_values(request.t, dt, request.steps)
+            if values is not None:
+                engine = model.engine(dt, request.t, field.dtype == torch.float32)
+                return run_fused(request, engine, values, self.stats, self._report)
+        require_memory(request.steps, request.batch, field.shape[-1], EAGER_BYTES)
+        system = (assemble(self._problem) if learning else model.system).to(field.device)
+        solve = self._guarded_solve(model, dt, request.t, field.device)
+        return run_eager(request, system, dt, solve, self.stats, self._report)
+
+    def _guarded_solve(
+        self, model: Model, dt: float, t: float, device: torch.device
+    ) -> GuardedSolve:
+        if device.type == "cpu" or self._encoders is None:
+            return kernel_solve(model.engine(dt, t, single=False), self.stats)
+        from diffmesh.simulator.device import DeviceSolve  # imports PyTorch Geometric
+
+        return DeviceSolve(
+            model.equation(dt, t), self._encoders, self._tolerance, self.stats, device
+        )
+
+    def _report(self) -> None:
+        if self.stats.fallbacks and "fallback" not in self._warned:
+            self._warned.add("fallback")
+            warnings.warn(
+                "the network missed its tolerance, so the exact solver redid a step. Results are "
+                "right but slower; see sim.stats.fallbacks, and consider backend='fem'",
+                stacklevel=2,
+            )
