@@ -1,0 +1,5 @@
+"""Scenario files: a part, its materials, boundaries, heaters and target, in TOML."""
+
+from diffmesh.scenario.scenario import Heaters, Scenario, is_scenario
+
+__all__ = ["Heaters", "Scenario", "is_scenario"]

@@ -1,0 +1,61 @@
+"""Simulating a scenario, and the figures that the commands report of its field."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+from diffmesh.progress import progress_bar
+from diffmesh.scenario.scenario import Scenario
+from diffmesh.simulator import Simulator
+
+_VALUES_AT_ONCE = 200_000
+
+
+def fields(scenario: Scenario, sim: Simulator, steps: int) -> Iterator[Tensor]:
+    """The field `(nodes,)` at each of `steps + 1` times, in bounded memory; for 0, steady."""
+    scene: dict[str, Any] = {"sources": scenario.sources, "obstacles": scenario.obstacles}
+    if not steps:
+        yield sim.steady(**scene).double()
+        return
+    yield (u := scenario.initial)
+    chunk = max(_VALUES_AT_ONCE // scenario.mesh.n_nodes, 1)
+    with progress_bar(steps, "simulating") as bar:
+        for done in range(0, steps, chunk):
+            us = sim.rollout(u, min(chunk, steps - done), t=done * (scenario.dt or 0), **scene)
+            for u in us[1:]:
+                yield u
+                bar.update()
+
+
+def readings(scenario: Scenario, u: Tensor) -> dict[str, Any]:
+    """The range and mean of `u` `(nodes,)`, its value at the probes, and its error from target."""
+    mesh, volumes = scenario.mesh, scenario.mesh.node_volumes
+    found: dict[str, Any] = {
+        "min": float(u.min()),
+        "mean": float((u * volumes).sum() / volumes.sum()),
+        "max": float(u.max()),
+        "probes": {name: float(mesh.sample(u, at[None])) for name, at in scenario.probes.items()},
+    }
+    if scenario.target is not None:
+        weight = volumes if scenario.target_weight is None else volumes * scenario.target_weight
+        error = u - scenario.target
+        found["rms_error"] = float(((error**2 * weight).sum() / weight.sum()).sqrt())
+        found["max_error"] = float(error[weight > 0].abs().max())
+    return found
+
+
+def describe(found: dict[str, Any]) -> list[str]:
+    """`readings` as lines of text."""
+    lines = ["temperature: min {min:.6g}, mean {mean:.6g}, max {max:.6g}".format(**found)]
+    lines += [f"probe {name}: {value:.6g}" for name, value in found["probes"].items()]
+    if "rms_error" in found:
+        lines.append("error from target: rms {rms_error:.3g}, max {max_error:.3g}".format(**found))
+    return lines
+
+
+def result_fields(scenario: Scenario, u: Tensor) -> dict[str, Tensor]:
+    """The fields `(nodes,)` that a result file holds."""
+    if scenario.target is None:
+        return {"temperature": u}
+    return {"temperature": u, "target": scenario.target, "error": u - scenario.target}

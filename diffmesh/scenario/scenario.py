@@ -1,0 +1,223 @@
+"""A scenario, and reading one from its file."""
+
+import os
+import tomllib
+import warnings
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffmesh.checks import require_known
+from diffmesh.files import PathLike
+from diffmesh.mesh import Mesh
+from diffmesh.mesh.formats.text import decode, read_bytes
+from diffmesh.physics import HeatProblem, Obstacles, Sources
+from diffmesh.physics.problem import conditions
+from diffmesh.scenario.part import read_problem
+from diffmesh.scenario.table import Table
+
+VERSION = 1
+_PROBLEM_KEYS = ("version", "mesh", "materials", "boundaries")
+_KEYS = (*_PROBLEM_KEYS, "time", "sources", "obstacles", "heaters", "target", "probes")
+_TARGET_KEYS = ("temperature", "spots", "region", "when")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Heaters:
+    """The heaters that `diffmesh place` positions and `diffmesh control` steers."""
+
+    count: int
+    width: float
+    max_power: float
+    min_power: float = 0.0
+    min_spacing: float = 0.0
+    max_speed: float | None = None  # length per unit of time
+    region: str | None = None  # where their centres must stay
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scenario:
+    """What a scenario file states. Tensors are float64.
+
+    Attributes:
+        path: The file.
+        problem: The part, its materials and its boundary conditions.
+        dt, steps: The time step and their number; None in a steady scenario.
+        initial: The field `(nodes,)` at t = 0. In a steady scenario, the surroundings' temperature.
+        sources, obstacles: Those that are fixed, or None.
+        heaters: Those that are free to move, or None.
+        target: The wanted field `(nodes,)`, or None.
+        target_weight: The share `(nodes,)` of each node's volume in the target's region, or None.
+        target_steps: After how many steps placement meets the target; None for the steady state.
+        probes: Points `(dim,)` by name, at which results are reported.
+    """
+
+    path: Path
+    problem: HeatProblem
+    dt: float | None
+    steps: int | None
+    initial: Tensor
+    sources: Sources | None
+    obstacles: Obstacles | None
+    heaters: Heaters | None
+    target: Tensor | None
+    target_weight: Tensor | None
+    target_steps: int | None
+    probes: dict[str, Tensor]
+
+    @property
+    def mesh(self) -> Mesh:
+        """The problem's mesh."""
+        return self.problem.mesh
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Scenario":
+        """Read a TOML scenario. Any mistake raises a ValueError that names the file and the key."""
+        if not isinstance(path, str | os.PathLike):
+            raise ValueError(f"path must name a scenario file, got {path!r:.60}")
+        path = Path(path).expanduser()
+        try:
+            return cls(path=path, **_contents(_document(path), path.parent))
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+
+
+def is_scenario(path: Any) -> bool:
+    """Whether `path` names a scenario rather than a mesh."""
+    return isinstance(path, str | os.PathLike) and Path(path).suffix.lower() == ".toml"
+
+
+def _document(path: Path) -> Table:
+    try:
+        data = tomllib.loads(decode(read_bytes(path)))
+    except tomllib.TOMLDecodeError as error:
+        hint = (
+            "; write paths with /" if "escape" in str(error).lower() or "hex" in str(error) else ""
+        )
+        raise ValueError(f"not a valid TOML scenario: {error}{hint}") from None
+    version = data.get("version")
+    if type(version) is int and version > VERSION:
+        raise ValueError(f"version {version} is newer than this diffmesh reads; upgrade diffmesh")
+    top = Table("", data, _KEYS)
+    if type(version) is not int or version != VERSION:
+        raise ValueError(f"its first line must be `version = {VERSION}`")
+    return top
+
+
+def _contents(top: Table, folder: Path) -> dict[str, Any]:
+    problem = read_problem(top, folder)
+    mesh = problem.mesh
+    time = top.table("time", ("dt", "steps", "initial"))
+    steps = time.count("steps") if "time" in top else None
+    initial = time.number("initial") if steps else _surroundings(problem)
+    probes = top.table("probes", None)
+    return {
+        "problem": problem,
+        "dt": time.number("dt", positive=True) if steps else None,
+        "steps": steps,
+        "initial": torch.full((mesh.n_nodes,), initial, dtype=torch.float64),
+        "sources": _sources(top, mesh),
+        "obstacles": _obstacles(top, mesh),
+        "heaters": _heaters(top, mesh) if "heaters" in top else None,
+        "probes": {name: _point(probes, name, mesh, mesh.spacing) for name in probes.data},
+        **_target(top, mesh, steps),
+    }
+
+
+def _surroundings(problem: HeatProblem) -> float:
+    """The mean of the boundaries' fixed and ambient temperatures at t = 0."""
+    values = [
+        getattr(c, "value", getattr(c, "ambient", None)) for c in conditions(problem).values()
+    ]
+    known = [float(v(0.0) if callable(v) else v) for v in values if v is not None]
+    return sum(known) / max(len(known), 1)
+
+
+def _point(table: Table, key: str, mesh: Mesh, reach: float) -> Tensor:
+    """A position within `reach` of the mesh. One far from it is most often in the wrong unit."""
+    point = torch.tensor(table.numbers(key, mesh.dim), dtype=torch.float64)
+    if _gap(point, mesh) > reach:
+        raise ValueError(
+            f"{table.path(key)} lies {_gap(point, mesh):.3g} off the mesh; lengths are in the "
+            "mesh's units after mesh.scale (see `diffmesh info`)"
+        )
+    return point
+
+
+def _gap(point: Tensor, mesh: Mesh) -> float:
+    return float((mesh.project(point) - point).norm())
+
+
+def _sources(top: Table, mesh: Mesh) -> Sources | None:
+    rows = []
+    for table in top.listed_tables("sources", ("center", "power", "width")):
+        width = table.number("width", positive=True)
+        center = _point(table, "center", mesh, 3 * width + mesh.spacing)
+        rows.append((center.tolist(), table.number("power"), width))
+    return Sources(*zip(*rows, strict=True)) if rows else None
+
+
+def _obstacles(top: Table, mesh: Mesh) -> Obstacles | None:
+    rows = []
+    for table in top.listed_tables("obstacles", ("center", "radius", "temperature")):
+        center, radius = table.numbers("center", mesh.dim), table.number("radius", positive=True)
+        if _gap(torch.tensor(center, dtype=torch.float64), mesh) > radius:
+            warnings.warn(
+                f"{table.name} does not touch the mesh, so it has no effect", stacklevel=2
+            )
+        rows.append((center, radius, table.number("temperature")))
+    return Obstacles(*zip(*rows, strict=True)) if rows else None
+
+
+def _region(table: Table, mesh: Mesh) -> str | None:
+    if "region" not in table:
+        return None
+    require_known(table.path("region"), table.text("region"), mesh.regions)
+    return table.text("region")
+
+
+def _heaters(top: Table, mesh: Mesh) -> Heaters:
+    table = top.table("heaters", [each.name for each in fields(Heaters)])
+    heaters = Heaters(
+        count=table.count("count"),
+        width=table.number("width", positive=True),
+        max_power=table.number("max_power"),
+        min_power=table.number("min_power", 0.0),
+        min_spacing=table.number("min_spacing", 0.0),
+        max_speed=table.number("max_speed", positive=True) if "max_speed" in table else None,
+        region=_region(table, mesh),
+    )
+    if heaters.min_power > heaters.max_power:
+        raise ValueError(f"heaters.max_power must be at least min_power, {heaters.min_power:g}")
+    if heaters.min_spacing < 0:
+        raise ValueError(f"heaters.min_spacing must not be negative, got {heaters.min_spacing:g}")
+    return heaters
+
+
+def _target(top: Table, mesh: Mesh, steps: int | None) -> dict[str, Any]:
+    if "target" not in top:
+        return dict.fromkeys(("target", "target_weight", "target_steps"))
+    table = top.table("target", _TARGET_KEYS)
+    target = torch.full((mesh.n_nodes,), table.number("temperature"), dtype=torch.float64)
+    for spot in table.listed_tables("spots", ("center", "rise", "width")):
+        width = spot.number("width", positive=True)
+        offsets = mesh.points - _point(spot, "center", mesh, 3 * width + mesh.spacing)
+        target += spot.number("rise") * torch.exp(-offsets.square().sum(1) / (2 * width**2))
+    weight = None
+    if (region := _region(table, mesh)) is not None:
+        cells, corners = mesh.regions[region], mesh.cells.shape[1]
+        shares = (mesh.cell_volumes[cells] / corners).repeat_interleave(corners)
+        inside = torch.zeros_like(target).index_add(0, mesh.cells[cells].flatten(), shares)
+        weight = (inside / mesh.node_volumes).clamp(max=1)
+    when = table.text("when", "steady")
+    require_known("target.when", when, ("steady", "end"))
+    if when == "end" and steps is None:
+        raise ValueError('target.when = "end" needs a [time] table')
+    return {
+        "target": target,
+        "target_weight": weight,
+        "target_steps": steps if when == "end" else None,
+    }

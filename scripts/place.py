@@ -1,0 +1,71 @@
+"""Find where a scenario's heaters should go, and at what power, to meet its target.
+
+examples:
+  diffmesh place examples/wafer_chuck.toml --picture out/chuck.png
+  diffmesh place examples/mould.toml --out out/mould.vtu --json
+"""
+
+import argparse
+
+from diffmesh.scripts.report import Report
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", help="a scenario file (.toml) with [heaters] and [target]")
+    parser.add_argument("--out", help="the resulting field, for ParaView (.vtu)")
+    parser.add_argument("--picture", help="the field and the heaters' paths (.png)")
+    parser.add_argument("--starts", type=int, default=8, help="layouts tried at once (default 8)")
+    parser.add_argument("--seed", type=int, default=0, help="seeds the first layouts (default 0)")
+    parser.add_argument("--backend", default="gn", help="gn (default) or fem")
+
+
+def run(args: argparse.Namespace) -> Report:
+    from diffmesh import Scenario, Simulator, pictures
+    from diffmesh.controllers.placement import place_sources
+    from diffmesh.scenario import paraview, running
+
+    scenario = Scenario.read(args.scenario)
+    heaters, mesh = scenario.heaters, scenario.mesh
+    if heaters is None or scenario.target is None:
+        raise ValueError(f"{args.scenario}: placement needs a [heaters] and a [target] table")
+    if args.out:
+        paraview.require_result_path(args.out, (".vtu",))
+    if args.picture:
+        pictures.require_still_path(args.picture)
+
+    best = place_sources(
+        Simulator(scenario.problem, scenario.dt, backend=args.backend),
+        scenario.target,
+        heaters.count,
+        heaters.width,
+        weight=scenario.target_weight,
+        min_power=heaters.min_power,
+        max_power=heaters.max_power,
+        min_spacing=heaters.min_spacing,
+        region=heaters.region,
+        sources=scenario.sources,
+        obstacles=scenario.obstacles,
+        steps=scenario.target_steps,
+        initial=scenario.initial if scenario.target_steps else None,
+        starts=args.starts,
+        seed=args.seed,
+    )
+
+    if args.out:
+        paraview.write_fields(args.out, mesh, running.result_fields(scenario, best.field))
+    if args.picture:
+        pictures.placement(mesh, best.field, best.paths, args.picture, obstacles=scenario.obstacles)
+    found = running.readings(scenario, best.field)
+    files = [path for path in (args.out, args.picture) if path]
+    rows = list(zip(best.sources.center.tolist(), best.sources.power.tolist(), strict=True))
+    # The text is valid TOML, so that it can be appended to the scenario.
+    notes = [f"{heaters.count} heaters for {args.scenario}, checked by the exact solver"]
+    notes += [*running.describe(found), *(f"wrote {path}" for path in files)]
+    lines = [f"# {' '.join(note.split())}" for note in notes]
+    for center, power in rows:
+        lines += ["", "[[sources]]", f"center = [{', '.join(f'{x:.6g}' for x in center)}]"]
+        lines += [f"power = {power:.6g}", f"width = {heaters.width:.6g}"]
+    sources = [{"center": at, "power": power, "width": heaters.width} for at, power in rows]
+    return Report(
+        "\n".join(lines), {"sources": sources, "cost": best.cost, **found, "files": files}
+    )
