@@ -1,0 +1,78 @@
+"""The protocol that every controller follows: Stable-Baselines3's `predict`."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffmesh.envs import Task
+from diffmesh.physics.scene import as_real_tensor
+
+
+def task_of(env: Any) -> Task:
+    """The task of a diffmesh env, single or vector, under any wrappers. A task stands for itself."""
+    inner = getattr(env, "unwrapped", env)
+    task = inner if isinstance(inner, Task) else getattr(inner, "task", None)
+    if task is None and hasattr(inner, "has_attr") and inner.has_attr("task"):
+        task = inner.get_attr("task", 0)[0]  # Stable-Baselines3's vector envs
+    if task is None and getattr(inner, "envs", None):
+        return task_of(inner.envs[0])
+    if not isinstance(task, Task):
+        raise ValueError(
+            f"env must be a diffmesh env, like gymnasium.make('MeshHeat-v0'); got {env!r:.60}"
+        )
+    return task
+
+
+class Controller:
+    """Decides for one observation at a time, and remembers nothing but what it puts in `state`."""
+
+    def __init__(self, env: Any) -> None:
+        self.task = task_of(env)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The action for `observation`, and the `state` to pass to the next call.
+
+        Args:
+            observation: `(size,)`, or `(batch, size)` for a vector env.
+            state: what the last call returned: for a batch, a tuple with one entry per row.
+            episode_start: `(batch,)`, true where the state should be forgotten. An observation
+                of an episode's first step does the same.
+            deterministic: ignored; a controller that samples is seeded when it is made.
+        """
+        seen = as_real_tensor("observation", observation).detach().float()
+        size = self.task.observation_layout.size
+        if seen.ndim not in (1, 2) or seen.shape[-1] != size or not seen.numel():
+            raise ValueError(
+                f"observation must have shape ({size},) or (batch, {size}), got "
+                f"{tuple(seen.shape)}; make the controller from the env that it controls"
+            )
+        rows = seen.reshape(-1, size)
+        memories = [state] * len(rows) if state is None or seen.ndim == 1 else state
+        if not isinstance(memories, list | tuple) or len(memories) != len(rows):
+            raise ValueError(f"state must be what predict returned for these {len(rows)} rows")
+        fresh = rows[:, self.task.observation_layout.slices["step"].start].numpy() == 0
+        if episode_start is not None:
+            if np.size(episode_start) not in (1, len(rows)):
+                raise ValueError(f"episode_start must hold {len(rows)} booleans")
+            fresh = fresh | np.ravel(episode_start).astype(bool)
+        with torch.inference_mode(False), torch.no_grad():
+            decisions = [
+                self._decide(row.clone(), None if forget else memory)
+                for row, memory, forget in zip(rows[:, None], memories, fresh, strict=True)
+            ]
+        if seen.ndim == 1:
+            return decisions[0]
+        actions, memories = zip(*decisions, strict=True)
+        return np.stack(actions), memories
+
+    def _decide(self, observation: Tensor, memory: Any) -> tuple[np.ndarray, Any]:
+        """The action `(action_size,)` for `observation` `(1, size)`, and what to remember."""
+        raise NotImplementedError

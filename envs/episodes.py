@@ -1,0 +1,90 @@
+"""A batch of running episodes: what the single env and both vector envs are made of."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box
+
+from diffmesh.checks import require_known
+from diffmesh.envs.task import Task
+from diffmesh.pictures import Renderer
+
+RENDER_MODES = ["rgb_array", "human"]
+RENDER_FPS = 20
+_BOUND = 1e6  # observations are of order 1; Gymnasium's checker wants finite bounds
+
+
+class Episodes:
+    """`count` episodes of `task`, stepped together, with NumPy arrays in and out."""
+
+    def __init__(self, task: Task, count: int, render_mode: str | None) -> None:
+        if render_mode is not None:
+            require_known("render_mode", render_mode, RENDER_MODES)
+        self.task, self.count = task, count
+        self.observation_space = Box(-_BOUND, _BOUND, (task.observation_layout.size,), np.float32)
+        self.action_space = Box(-1.0, 1.0, (task.action_size,), np.float32)
+        self.state: torch.Tensor | None = None
+        self.elapsed = np.zeros(count, np.int64)
+        low, span = task.setting.ambient, task.setting.span
+        self._limits, self._window = (low, low + span), render_mode == "human"
+        self._renderer: Renderer | None = None
+
+    def reset(self, rngs: Sequence[np.random.Generator], which: np.ndarray | None = None) -> None:
+        """Start the episodes marked in `which` `(count,)` anew, or all, each from its own rng."""
+        if which is None or which.all():
+            self.state = self.task.reset(rngs)
+            self.elapsed[:] = 0
+        elif which.any():
+            rows = np.flatnonzero(which)
+            self.started()[rows] = self.task.reset([rngs[row] for row in rows])
+            self.elapsed[rows] = 0
+
+    def checked(self, action: Any, shape: tuple[int, ...]) -> torch.Tensor:
+        """`action` of this `shape` as a tensor `(count, action_size)`, clipped to its bounds."""
+        try:
+            array = np.asarray(action.detach() if isinstance(action, torch.Tensor) else action)
+        except (TypeError, ValueError):
+            array = np.asarray(None)
+        if array.dtype.kind not in "fiu":
+            raise ValueError(f"action must be an array of numbers, got {action!r:.60}")
+        if array.shape != shape:
+            raise ValueError(f"action must have shape {shape}, got {array.shape}")
+        if not np.isfinite(array).all():
+            raise ValueError("action holds NaN or infinity; give finite values")
+        array = np.minimum(np.maximum(array, -1.0), 1.0).astype(np.float32, copy=False)
+        return torch.from_numpy(array.reshape(self.count, -1))
+
+    def step(self, action: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The rewards and truncation flags, each `(count,)`, after a `checked` action."""
+        with torch.no_grad():
+            self.state, cost = self.task._step(self.started(), action)
+        self.elapsed += 1
+        return -cost.numpy(), self.elapsed >= self.task.steps
+
+    def observe(self) -> np.ndarray:
+        """The observations `(count, size)`, in an array that nothing else holds."""
+        return self.task.observe(self.started()).numpy()
+
+    def started(self) -> torch.Tensor:
+        """The states `(count, size)`."""
+        if self.state is None:
+            raise ResetNeeded("call reset() first")
+        return self.state
+
+    def render(self, index: int) -> np.ndarray:
+        """A picture `(height, width, 3)` of one episode; in "human" mode it is shown too."""
+        if self._renderer is None:
+            self._renderer = Renderer(
+                self.task.mesh, limits=self._limits, window=self._window, fps=RENDER_FPS
+            )
+        caption = f"step {self.elapsed[index]}"
+        return self._renderer.render(self.task.frame(self.started()[index], caption=caption))
+
+    def close(self) -> None:
+        """Release the renderer."""
+        if self._renderer is not None:
+            self._renderer.close()
+            self._renderer = None

@@ -1,0 +1,163 @@
+"""Steering heaters so that the field follows a target."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffmesh.envs.layout import Parts
+from diffmesh.envs.setting import FULL_POWER
+from diffmesh.envs.task import SPOTS, WIDTH, Clock, Task
+from diffmesh.physics import Obstacles
+
+HEATERS = 2
+POWER_COST = 0.01  # of a step with every heater at full power
+OBSTACLES = 4  # at most; on a line, where each one cuts the part in two, one
+RADIUS = (0.1, 0.3)
+
+
+class HeaterTask(Task):
+    """The task of `MeshHeat-v0`: heaters follow the part's own response to drifting spots.
+
+    Attributes:
+        min_power, max_power: what a heater delivers for a power action of -1 and of 1.
+        width: the standard deviation of a heater.
+    """
+
+    name = "MeshHeat-v0"
+    movers = "heaters"
+
+    def _pose(self) -> None:
+        setting, stated = self.setting, self.setting.stated
+        self.width = spot_width = float(setting.size(WIDTH, cells=0.75))
+        self.min_power, self.max_power = 0.0, FULL_POWER * setting.power
+        count, spacing = HEATERS, 0.0
+        if (given := stated.heaters) is not None:
+            count, spacing, self.width = given.count, given.min_spacing, given.width
+            self.min_power, self.max_power = given.min_power, given.max_power
+            if given.max_speed is not None:  # it holds along a diagonal too
+                self.speed = given.max_speed * setting.dt / self.mesh.dim**0.5
+        self._n_spots = SPOTS if stated.target is None else 0
+        self._n_obstacles = 1 if self.mesh.cell_dim == 1 else OBSTACLES
+        self._cold = torch.tensor(setting.ambient)
+        if stated.obstacles is not None:
+            self._n_obstacles = len(stated.obstacles.center)
+            self._cold = stated.obstacles.temperature.float()
+        elif setting.is_scenario:
+            self._n_obstacles = 0
+        self.n_movers, swing = count, self.max_power - self.min_power
+        idle = float(np.clip(-1 - 2 * self.min_power / swing, -1, 1)) if swing else -1.0
+        self._define(self._parts(), [idle], [POWER_COST / 4], np.full((count, count), spacing))
+        self._width = torch.full((count,), self.width)
+        self._spot_width = torch.full((self._n_spots,), spot_width)
+        self._floor, self._swing = torch.tensor(self.min_power), torch.tensor(swing)
+        # A step simulates field and target as two scenes. Each picks its sources from heaters and
+        # spots laid end to end, and fills up with sources that are switched off.
+        slots = torch.arange(max(count, self._n_spots))
+        self._picks = torch.cat([slots % count, count + slots % SPOTS])
+        self._gains = torch.stack([swing * (slots < count), slots < SPOTS])
+        self._floors = torch.stack([self.min_power * (slots < count), 0 * slots])
+        self._widths = torch.tensor([[self.width], [spot_width]]).repeat(1, len(slots))
+
+    def _parts(self) -> dict[str, tuple[tuple[int, ...], Any, float]]:
+        setting, dim, heaters = self.setting, self.mesh.dim, self.n_movers
+        temperatures = ((self.mesh.n_nodes,), setting.ambient, setting.span)
+        return {
+            "field": temperatures,
+            "target": temperatures,
+            "heaters": ((heaters, dim), setting.origin, setting.reach),
+            "heater_power": ((heaters,), 0.0, 1.0),
+            **self._spot_parts(self._n_spots),
+            "obstacles": ((self._n_obstacles, dim), setting.origin, setting.reach),
+            "obstacle_radius": ((self._n_obstacles,), 0.0, setting.reach),
+        }
+
+    def _draw(self, rng: np.random.Generator) -> dict[str, Any]:
+        setting, stated, slots = self.setting, self.setting.stated, self._n_obstacles
+        centers = setting.inner.draw_points(rng, slots)
+        radii = setting.size(rng.uniform(*RADIUS, slots), cells=1.0)
+        if stated.obstacles is not None:
+            centers, radii = stated.obstacles.center.numpy(), stated.obstacles.radius.numpy()
+        elif slots:
+            spare = rng.integers(1, slots + 1)
+            centers[spare:], radii[spare:] = centers[0], radii[0]
+        places = setting.inner.draw_points(rng, 4 * SPOTS)
+        covered = (np.linalg.norm(places[:, None] - centers, axis=2) < radii).any(1)
+        spots = places[covered.argsort(kind="stable")[: self._n_spots]]
+        return self._draw_spots(rng, spots) | {
+            "field": setting.initial,
+            "target": setting.initial if stated.target is None else stated.target,
+            "heaters": self._draw_apart(rng),
+            "heater_power": (self.idle_action.view(self.n_movers, -1)[:, -1] + 1) / 2,
+            "obstacles": centers,
+            "obstacle_radius": radii,
+        }
+
+    def _evolve(
+        self, clock: Clock, now: Parts, spots: Tensor, position: Tensor, power: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        assert power is not None
+        if not self._n_spots:
+            return self._evolver(clock, now, spots)(position, power)
+        steps, batch = power.shape[:2]
+        centers = torch.cat([position, spots], 2).index_select(2, self._picks)
+        powers = torch.cat([power, now["spot_power"].expand(steps, -1, -1)], 2)
+        powers = powers.index_select(2, self._picks).view(steps, batch, 2, -1)
+        powers = torch.addcmul(self._floors, powers, self._gains)
+        sources = self._sources(centers.view(*powers.shape, -1), powers, self._widths)
+        start = now.vector.narrow(1, self.state_layout.slices["field"].start, 2 * self.mesh.n_nodes)
+        scale = self._conductivity(now)
+        fields = clock.simulator.rollout(
+            start.view(batch, 2, -1),
+            steps,
+            sources=sources,
+            obstacles=self._obstacles(now, batch, 1),
+            t=clock.t,
+            conductivity_scale=None if scale is None else torch.stack([scale, 1 + 0 * scale], 1),
+        )
+        field, target = fields[1:].unbind(2)
+        return field, target
+
+    def _evolver(
+        self, clock: Clock, now: Parts, spots: Tensor
+    ) -> Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]:
+        steps, obstacles = len(spots), self._obstacles(now, len(now.vector))
+        target = now["target"].expand(steps, -1, -1)
+        if self._n_spots:
+            sources = self._sources(spots, now["spot_power"], self._spot_width)
+            target = clock.simulator.rollout(
+                now["target"], steps, sources=sources, obstacles=obstacles, t=clock.t
+            )[1:]
+        return lambda position, power: (self._heat(clock, now, obstacles, position, power), target)
+
+    def _heat(
+        self, clock: Clock, now: Parts, obstacles: Obstacles | None, position: Tensor, power: Any
+    ) -> Tensor:
+        """The field alone `(steps, batch, nodes)`."""
+        watts = torch.addcmul(self._floor, power, self._swing)
+        return clock.simulator.rollout(
+            now["field"],
+            len(position),
+            sources=self._sources(position, watts, self._width),
+            obstacles=obstacles,
+            t=clock.t,
+            conductivity_scale=self._conductivity(now),
+        )[1:]
+
+    def _conductivity(self, now: Parts) -> Tensor | None:
+        """The plant's conductivity over the model's `(batch,)`, where they differ."""
+        return None
+
+    def _obstacles(self, now: Parts, *batch: int) -> Obstacles | None:
+        if not self._n_obstacles:
+            return None
+        radius = now["obstacle_radius"].view(*batch, -1)
+        return Obstacles(now["obstacles"].view(*radius.shape, -1), radius, self._cold)
+
+    def _drawn(self, now: dict[str, Tensor]) -> dict[str, Any]:
+        drawn = {"target": now["target"], "heaters": now["heaters"], "power": now["heater_power"]}
+        if self._n_obstacles:
+            drawn |= {"obstacles": now["obstacles"], "radii": now["obstacle_radius"]}
+        return drawn

@@ -1,0 +1,130 @@
+"""The tasks as Gymnasium envs."""
+
+from typing import Any, ClassVar
+
+import gymnasium
+import numpy as np
+from torch import Tensor
+
+from diffmesh.envs.episodes import RENDER_FPS, RENDER_MODES, Episodes
+from diffmesh.envs.heaters import HeaterTask
+from diffmesh.envs.obstacles import ObstacleTask
+from diffmesh.envs.sensors import SensorTask
+from diffmesh.envs.task import Task
+
+
+class TaskEnv(gymnasium.Env):
+    """One episode at a time of a `Task`, which takes the `options`: mesh, scenario, backend, steps.
+
+    Attributes:
+        task: the definition that controllers read.
+    """
+
+    metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
+    task_type: ClassVar[type[Task]]
+
+    def __init__(self, *, render_mode: str | None = None, **options: Any) -> None:
+        self.task = self.task_type(**options)
+        self.render_mode = render_mode
+        self._episodes = Episodes(self.task, 1, render_mode)
+        self.observation_space = self._episodes.observation_space
+        self.action_space = self._episodes.action_space
+
+    @property
+    def state(self) -> Tensor:
+        """A copy of the true state `(state_layout.size,)`, for pictures and analysis."""
+        return self._episodes.started()[0].clone()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._episodes.reset([self.np_random])
+        return self._shown(), {}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        episodes = self._episodes
+        reward, truncated = episodes.step(episodes.checked(action, (self.task.action_size,)))
+        return self._shown(), reward.item(), False, truncated.item(), {}
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gymnasium.logger.warn("to render, pass render_mode='rgb_array' or 'human' to make()")
+            return None
+        picture = self._episodes.render(0)
+        return picture if self.render_mode == "rgb_array" else None
+
+    def close(self) -> None:
+        self._episodes.close()
+
+    def _shown(self) -> np.ndarray:
+        if self.render_mode == "human":
+            self.render()
+        return self._episodes.observe()[0]
+
+
+class MeshHeatEnv(TaskEnv):
+    """Steer two heaters so that a plate follows a target with three drifting warm spots.
+
+    ## Actions
+    For each heater a velocity along each axis and a power, all in [-1, 1] and clipped to it.
+    A velocity of 1 is 0.08 a step. Power runs from off (-1) to 4 (+1). Heaters stay on the mesh.
+
+    ## Observations
+    The whole state, flat: `field`, `target`, `heaters`, `heater_power`, `spots`, `spot_velocity`,
+    `spot_power`, `obstacles`, `obstacle_radius`, `scale`, `step`; see `task.observation_layout`.
+
+    ## Reward
+    Minus the volume-weighted squared error from the target over `scale`, which makes doing nothing
+    cost about 1 a step, less at most 0.012 for effort.
+
+    ## Start
+    A cold plate with cold edges, 1 to 4 cold obstacles, and heaters and spots at random places.
+
+    ## End
+    Truncation after 100 steps. No episode terminates.
+    """
+
+    task_type = HeaterTask
+
+
+class MeshHeatObstacleEnv(TaskEnv):
+    """Steer two cold obstacles so that a zone stays cool while three heat sources drift about.
+
+    ## Actions
+    For each obstacle a velocity along each axis, in [-1, 1] and clipped to it; 1 is 0.08 a step.
+    Obstacles keep their centres on the mesh, and slide round each other.
+
+    ## Observations
+    The whole state, flat: `field`, `zone`, `obstacles`, `spots`, `spot_velocity`, `spot_power`,
+    `zone_center`, `scale`, `step`; see `task.observation_layout`.
+
+    ## Reward
+    Minus the volume-weighted squared temperature of the zone over `scale`, which makes standing
+    still cost about 1 a step, less at most 0.002 for effort.
+
+    ## Start
+    A cold plate with cold edges, and obstacles, sources and the zone at random places.
+
+    ## End
+    Truncation after 100 steps. No episode terminates.
+    """
+
+    task_type = ObstacleTask
+
+
+class MeshHeatSensorsEnv(TaskEnv):
+    """`MeshHeatEnv` on a plant of unknown conductivity, seen through nine noisy sensors.
+
+    ## Actions, reward and end
+    As in `MeshHeatEnv`. The reward measures the true field.
+
+    ## Observations
+    As in `MeshHeatEnv`, with `readings` (noise 0.02) in place of `field`.
+
+    ## Start
+    As in `MeshHeatEnv`, with a warm patch at an unknown place, and a conductivity between half
+    and twice the model's.
+    """
+
+    task_type = SensorTask

@@ -1,0 +1,356 @@
+"""What the tasks share: one batched, differentiable transition and cost.
+
+    movers ← steer(movers, action)        spots ← drift(spots)        u ← simulator(u, scene)
+
+    cost = Σᵢ wᵢ (uᵢ − targetᵢ)² / scale + Σₖ eₖ (actionₖ − idleₖ)²
+
+The weights w are the nodes' shares of the mesh's measure. `scale` is the first sum's mean over the
+episode when nothing is done, estimated at reset, so that doing nothing costs about 1 a step.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffmesh.checks import require_count
+from diffmesh.envs.layout import Layout, Parts
+from diffmesh.envs.motion import drift, steer
+from diffmesh.envs.setting import make_setting
+from diffmesh.physics import Sources
+from diffmesh.physics.scene import as_real_tensor
+from diffmesh.pictures import Frame
+from diffmesh.simulator import Simulator
+
+SPEED = 0.08  # of a mover, along each axis
+DRIFT = 0.03  # of a spot
+WIDTH = 0.12  # of heaters and spots
+SPOTS = 3
+SPOT_POWER = (1.0, 2.0)
+MOTION_COST = 0.002  # of a step with every mover at full speed along every axis
+_DRAWS = 64  # tries at placing the movers apart
+_PREVIEW = 10  # long steps that estimate `scale`
+
+
+class Trajectory(NamedTuple):
+    """What follows from a sequence of actions. Row `i` holds the outcome of action `i`."""
+
+    field: Tensor  # (steps, batch, nodes)
+    target: Tensor  # (steps, batch, nodes), or broadcastable to it
+    position: Tensor  # (steps, batch, movers, dim): the heaters, or the obstacles that move
+    spots: Tensor  # (steps, batch or 1, spots, dim): what drifts
+    action: Tensor  # (steps, batch, action_size)
+    cost: Tensor  # (steps, batch)
+
+
+class Clock(NamedTuple):
+    """The simulator that takes some steps, and the time at which they begin."""
+
+    simulator: Simulator
+    t: float
+
+
+class Task:
+    """A control task as functions of a state, which is a tensor `(batch, state_layout.size)`.
+
+    Args:
+        mesh: a `Mesh` or a mesh file, in place of the default plate.
+        scenario: a `Scenario` or a scenario file, in place of the default plate.
+        backend: the simulator's, "gn" or "fem".
+        steps: the length of an episode.
+
+    Attributes:
+        name: the env's id.
+        mesh, simulator, steps: as above.
+        state_layout, observation_layout: the named parts of a state and of an observation.
+        n_movers: how many heaters or obstacles the actions move.
+        speed: the distance that a velocity of 1 covers in a step.
+        action_size: an action reshapes to `(n_movers, -1)`; each row begins with a velocity.
+        idle_action: `(action_size,)`, the action that does nothing.
+    """
+
+    name: ClassVar[str]
+    movers: ClassVar[str]  # the part of the state that actions move
+    _hidden: ClassVar[tuple[str, ...]] = ()  # the first parts of the state, which are not observed
+
+    def __init__(
+        self,
+        *,
+        mesh: Any = None,
+        scenario: Any = None,
+        backend: str = "gn",
+        steps: int | None = None,
+    ) -> None:
+        self.setting = setting = make_setting(mesh, scenario)
+        self.mesh = setting.mesh
+        self.steps = setting.steps if steps is None else require_count("steps", steps)
+        self.speed = SPEED * setting.reach
+        self._use(backend)
+        volumes = self.mesh.node_volumes.detach()
+        if setting.stated.target_weight is not None:
+            volumes = volumes * setting.stated.target_weight
+        self._weights = (volumes / volumes.sum()).float()
+        self._pose()
+
+    def reset(self, seeds: Iterable[int | np.random.Generator]) -> Tensor:
+        """The first states `(len(seeds), size)`: the episodes that the env plays for `seeds`."""
+        if not isinstance(seeds, Iterable) or not (seeds := list(seeds)):
+            raise ValueError(f"seeds must hold one seed per episode, like range(8); got {seeds!r}")
+        rows = np.zeros((len(seeds), self.state_layout.size), np.float32)
+        for row, seed in zip(rows, seeds, strict=True):
+            if not isinstance(seed, np.random.Generator):
+                seed = np.random.default_rng(require_count("a seed", seed, least=0))
+            for name, value in self._draw(seed).items():
+                row[self.state_layout.slices[name]] = np.ravel(value)
+        state = torch.from_numpy(rows)
+        with torch.no_grad():
+            return self._finish(state, scale=self._idle_error(state))
+
+    def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+        """The next state, and the step's cost `(batch,)`, for `action` `(batch, action_size)`.
+
+        Differentiable by the action, the field and the movers' places. Actions are clipped to ±1.
+        """
+        state = _checked("state", state, (None, self.state_layout.size))
+        action = _checked("action", action, (len(state), self.action_size))
+        return self._step(state, action.to(state.dtype).clamp(-1, 1))
+
+    def predictor(self, state: Tensor, steps: int) -> Callable[[Tensor], Trajectory]:
+        """A differentiable function from actions `(steps, batch, action_size)` to their outcome.
+
+        It does in one call what `steps` calls of `step` do, and works out only once what the
+        actions cannot change. One state `(1, size)` serves any batch. Keep actions within ±1.
+        """
+        now = Parts(self.state_layout, _checked("state", state, (None, self.state_layout.size)))
+        if len(self._times(now)) > 1:
+            raise ValueError("state: with boundaries that vary in time, predict one step count")
+        spots = self._drift(now, require_count("steps", steps))[0]
+        evolve = self._evolver(self._clock(now), now, spots)
+
+        def predict(actions: Tensor) -> Trajectory:
+            batch = actions.shape[1] if len(state) == 1 and actions.ndim == 3 else len(state)
+            if actions.shape != (steps, batch, self.action_size):
+                raise ValueError(
+                    f"actions must have shape ({steps}, {batch}, {self.action_size}), "
+                    f"got {tuple(actions.shape)}"
+                )
+            position, power = self._act(now, actions)
+            field, target = evolve(position, power)
+            cost = self._cost(now, field, target, actions)
+            return Trajectory(field, target, position, spots, actions, cost)
+
+        return predict
+
+    def observe(self, state: Tensor) -> Tensor:
+        """The observation `(batch, observation_layout.size)`, in units that keep it of order 1."""
+        return (state[:, self._n_hidden :] - self._offset) / self._unit
+
+    def state_from(self, observation: Any) -> Tensor:
+        """The state that `observation` `(batch, size)` shows. What it hides takes a usual value."""
+        seen = _checked("observation", observation, (None, self.observation_layout.size))
+        hidden = self._usual_hidden().to(seen.dtype).expand(len(seen), -1)
+        return torch.cat([hidden, torch.addcmul(self._offset, seen, self._unit)], 1)
+
+    def frame(self, state: Tensor, *, plan: Tensor | None = None, caption: str = "") -> Frame:
+        """What to draw of one state `(size,)`, with the movers' `plan` `(steps, movers, dim)`."""
+        now = self.state_layout.split(state.detach())
+        return Frame(now["field"], plan=plan, caption=caption, **self._drawn(now))
+
+    def with_backend(self, backend: str) -> "Task":
+        """The same task on another back end, with simulators and statistics of its own."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        twin._use(backend)
+        return twin
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for tasks that one policy can serve: the same id, mesh, material and limits."""
+        setting = self.setting
+        places = (self.mesh.points.detach().numpy() - setting.origin) / setting.reach
+        numbers = [setting.reach, setting.dt, setting.conductivity, setting.heat_capacity]
+        numbers += [setting.ambient, setting.span]
+        text = f"{self.observation_layout} {setting.is_scenario} {[f'{n:.5g}' for n in numbers]}"
+        nodes = np.round(places * 4096).astype("<i8").tobytes()
+        return f"{self.name}:{hashlib.sha256(text.encode() + nodes).hexdigest()[:12]}"
+
+    def _pose(self) -> None:
+        """Set the constants and call `_define`."""
+        raise NotImplementedError
+
+    def _draw(self, rng: np.random.Generator) -> dict[str, Any]:
+        """The parts of one first state. Those left out are zero."""
+        raise NotImplementedError
+
+    def _evolve(
+        self, clock: Clock, now: Parts, spots: Tensor, position: Tensor, power: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The field and the target, each `(steps, batch, nodes)`, along the given paths."""
+        raise NotImplementedError
+
+    def _drawn(self, now: dict[str, Tensor]) -> dict[str, Any]:
+        """The rest of a `Frame`."""
+        raise NotImplementedError
+
+    def _evolver(
+        self, clock: Clock, now: Parts, spots: Tensor
+    ) -> Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]:
+        """`_evolve`, for many paths of the movers from one state."""
+        return lambda position, power: self._evolve(clock, now, spots, position, power)
+
+    def _error(self, now: Parts, field: Tensor, target: Tensor) -> Tensor:
+        error = field - target
+        return (error * error * self._weights).sum(-1)
+
+    def _usual_hidden(self) -> Tensor:
+        return torch.zeros(0)
+
+    def _finish(self, state: Tensor, **changed: Tensor) -> Tensor:
+        """The state with the `changed` parts that it has, and whatever follows from them."""
+        return self.state_layout.replace(state, **changed)
+
+    def _define(
+        self,
+        parts: dict[str, tuple[tuple[int, ...], Any, float]],
+        idle: list[float],
+        effort: list[float],
+        gaps: np.ndarray,
+    ) -> None:
+        """Lay out the state from each part's shape, offset and unit, and one mover's action."""
+        parts = parts | {
+            "scale": ((), 0.0, self.setting.span**2),
+            "step": ((), 0.0, self.setting.steps),
+        }
+        seen = {name: part for name, part in parts.items() if name not in self._hidden}
+        self.state_layout = Layout({name: part[0] for name, part in parts.items()})
+        self.observation_layout = Layout({name: part[0] for name, part in seen.items()})
+        self._n_hidden = self.state_layout.size - self.observation_layout.size
+        self._offset, self._unit = (
+            torch.tensor(
+                np.concatenate([np.broadcast_to(p[at], p[0]).ravel() for p in seen.values()]),
+                dtype=torch.float32,
+            )
+            for at in (1, 2)
+        )
+        self.n_movers, dim = len(gaps), self.mesh.dim
+        self.idle_action = torch.tensor(([0.0] * dim + idle) * self.n_movers)
+        self.action_size = len(self.idle_action)
+        self.effort = torch.tensor(([MOTION_COST / dim] * dim + effort) * self.n_movers)
+        self.effort /= self.n_movers
+        self._gaps = gaps.astype(np.float64)
+
+    def _spot_parts(self, count: int) -> dict[str, tuple[tuple[int, ...], Any, float]]:
+        setting, dim = self.setting, self.mesh.dim
+        return {
+            "spots": ((count, dim), setting.origin, setting.reach),
+            "spot_velocity": ((count, dim), 0.0, DRIFT * setting.reach),
+            "spot_power": ((count,), 0.0, setting.power),
+        }
+
+    def _draw_spots(self, rng: np.random.Generator, places: np.ndarray) -> dict[str, Any]:
+        heading = rng.normal(size=places.shape)
+        heading /= np.linalg.norm(heading, axis=1, keepdims=True)
+        return {
+            "spots": places,
+            "spot_velocity": DRIFT * self.setting.reach * heading,
+            "spot_power": self.setting.power * rng.uniform(*SPOT_POWER, len(places)),
+        }
+
+    def _draw_apart(self, rng: np.random.Generator) -> np.ndarray:
+        """Places `(n_movers, dim)` that keep the movers' least distances."""
+        places = self.setting.starts.draw_points(rng, 1)
+        for mover in range(1, self.n_movers):
+            tries = self.setting.starts.draw_points(rng, _DRAWS if self._gaps.any() else 1)
+            room = np.linalg.norm(tries[:, None] - places, axis=2) - self._gaps[mover, :mover]
+            if not (free := room.min(1) >= 0).any():
+                raise ValueError(
+                    f"found no room for {self.n_movers} {self.movers} {self._gaps.max():.3g} "
+                    "apart on this mesh; refine it, or ask for fewer or a smaller spacing"
+                )
+            places = np.concatenate([places, tries[free][:1]])
+        return places
+
+    def _sources(self, center: Tensor, power: Tensor, width: Tensor) -> Sources:
+        """These sources `(steps, *batch, S, dim)`, and a scenario's fixed ones."""
+        fixed = self.setting.stated.sources
+        if fixed is not None:
+            shape = center.shape[:-2]
+            center = torch.cat([center, fixed.center.to(center).expand(*shape, -1, -1)], -2)
+            power, width = (
+                torch.cat(
+                    [own.expand(*shape, -1), more.to(own).expand(*shape, len(fixed.center))], -1
+                )
+                for own, more in ((power, fixed.power), (width, fixed.width))
+            )
+        return Sources(center, power, width, per_step=True)
+
+    def _use(self, backend: str) -> None:
+        problem, dt = self.setting.problem, self.setting.dt
+        self._stride = math.ceil(self.setting.steps / _PREVIEW)
+        self.simulator = Simulator(problem, dt=dt, backend=backend)
+        self._preview = Simulator(problem, dt=dt * self._stride, backend=backend)
+
+    def _times(self, now: Parts) -> list[float]:
+        """The step counts in a batch, where they matter."""
+        return now["step"].round().unique().tolist() if self.setting.timed else [0.0]
+
+    def _clock(self, now: Parts) -> Clock:
+        return Clock(self.simulator, self._times(now)[0] * self.setting.dt)
+
+    def _drift(self, now: Parts, steps: int) -> tuple[Tensor, Tensor]:
+        return drift(self.setting.inner.ground, now["spots"], now["spot_velocity"], steps)
+
+    def _act(self, now: Parts, actions: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The movers' path, and their shares of full power `(steps, batch, movers)` if any."""
+        controls = actions.reshape(*actions.shape[:2], self.n_movers, -1)
+        position = steer(self.setting.ground, now[self.movers], controls, self.speed, self._gaps)
+        if controls.shape[3] == position.shape[3]:
+            return position, None
+        return position, torch.add(_HALF, controls.select(3, -1), alpha=0.5)
+
+    def _cost(self, now: Parts, field: Tensor, target: Tensor, actions: Tensor) -> Tensor:
+        effort = actions - self.idle_action
+        effort = (effort * effort * self.effort).sum(-1)
+        return torch.addcdiv(effort, self._error(now, field, target), now["scale"])
+
+    def _step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+        """`step`, for arguments that are known to be good."""
+        now, actions = Parts(self.state_layout, state), action.unsqueeze(0)
+        if len(self._times(now)) > 1:  # the simulator takes one time per call
+            alone = [self._step(*row) for row in zip(state[:, None], action[:, None], strict=True)]
+            return torch.cat([row[0] for row in alone]), torch.cat([row[1] for row in alone])
+        spots, velocity = self._drift(now, 1)
+        position, power = self._act(now, actions)
+        field, target = self._evolve(self._clock(now), now, spots, position, power)
+        changed = {self.movers: position, "spots": spots, "spot_velocity": velocity}
+        if power is not None:
+            changed |= {"heater_power": power, "target": target}
+        after = self._finish(state, field=field, step=now["step"] + _ONE, **changed)
+        return after, self._cost(now, field, target, actions).squeeze(0)
+
+    def _idle_error(self, state: Tensor) -> Tensor:
+        now = Parts(self.state_layout, state)
+        count = math.ceil(self.setting.steps / self._stride)
+        spots = self._drift(now, count * self._stride)[0][self._stride // 2 :: self._stride]
+        idle = self._act(now, self.idle_action.expand(count, len(state), -1))
+        errors = self._error(now, *self._evolve(Clock(self._preview, 0.0), now, spots, *idle))
+        errors[-1] *= (1 + 1 / self._stride) / 2  # the trapezoidal rule
+        # Each episode sums its own row, so that its scale does not depend on the batch.
+        return errors.T.contiguous().mean(1).clamp_min(1e-6 * self.setting.span**2)
+
+
+_HALF, _ONE = torch.tensor(0.5), torch.tensor(1.0)  # a Python number is wrapped anew at each use
+
+
+def _checked(name: str, value: Any, shape: tuple[int | None, int]) -> Tensor:
+    tensor = as_real_tensor(name, value)
+    rows, columns = shape
+    if tensor.ndim != 2 or tensor.shape[1] != columns or rows not in (None, len(tensor)):
+        raise ValueError(
+            f"{name} must have shape ({rows or 'batch'}, {columns}), got {tuple(tensor.shape)}"
+        )
+    return tensor
