@@ -1,13 +1,13 @@
 """The guarded solve of x − (θ/d) W x = b: the network, then more of it, then the exact solver.
 
-With r the residual and κ a bound from below on the matrix's eigenvalues over the capacities m, the
-error in the capacity-weighted norm obeys
+If the matrix A is at least diag(ρ), and ρ ≥ κ m with m the capacities, a residual r bounds the
+error in the capacity-weighted norm:
 
-    |e| ≤ sqrt(Σ (d_i r_i)² / m_i) / κ.
+    |e|² ≤ Σ (d_i r_i)² / ρ_i / κ.
 
 A result is accepted only if that bound is within `tolerance` of the correction x, and of the
-corrected field too. κ is 1 / (γ dt), or for long steps and steady states is measured: if A z ≥ m
-at every node, κ = 1 / max z (Collatz–Wielandt).
+corrected field too. Short steps use ρ = m / (γ dt). Long steps and steady states measure ρ: any
+z > 0 gives ρ = (A z) / z (Picone's inequality), and a rough solve supplies a good z.
 
 One pass of the network usually suffices. Otherwise it preconditions flexible conjugate gradients,
 whose line search lowers the error's energy whatever the network returns.
@@ -25,13 +25,25 @@ from diffmesh.kernels.runtime import (
     kernel,
     swap_float_mode,
 )
-from diffmesh.kernels.simd import LANES, largest, load, magnitude, maximum, splat, store, total
+from diffmesh.kernels.simd import (
+    LANES,
+    largest,
+    load,
+    magnitude,
+    maximum,
+    minimum,
+    smallest,
+    splat,
+    store,
+    total,
+)
 from diffmesh.kernels.sliced import product
 from diffmesh.kernels.unet import apply_network, encode
 
 ACCEPTED, REFINED, REDONE = 0, 1, 2
 MAX_PASSES = 60
-MEASURE_BELOW = 1e-4  # κ is measured once 1 / (γ dt) is this small beside the largest d / m
+Z_FLOOR = 0.05  # of the largest z; negative conductances can push z to zero beside a cold edge
+MEASURE_BELOW = 1e-4  # ρ is measured once 1 / (γ dt) is this small beside the largest d / m
 
 
 @inlined
@@ -114,13 +126,31 @@ def _restart(work: Work, rhs: Any) -> None:
 
 
 @kernel
+def weigh(work: Work) -> None:
+    """Set the guard's weights for ρ = κ m, from DIAGONAL."""
+    diagonal, mass, guard = row(work, Row.DIAGONAL), row(work, Row.MASS), row(work, Row.GUARD)
+    free, stiffest = row(work, Row.FREE), splat(mass, 0.0)
+    for i in range(0, extent(work, 0)[1], LANES):
+        stiffness = load(free, i) * load(diagonal, i) / load(mass, i)
+        store(guard, i, stiffness * load(diagonal, i))
+        stiffest = maximum(stiffest, stiffness)
+    work.state[State.STIFFEST.value] = largest(stiffest)
+    work.state[State.CALIBRATED.value] = 0.0
+
+
+@kernel
 def _calibrate(work: Work) -> float:
-    """κ from a rough solve of A z = m, or 0 if that fails."""
+    """Measure ρ into the guard's weights and give κ, or −1 if the rough solve fails."""
     x, rest, z = row(work, Row.SOLUTION), row(work, Row.RESIDUAL), row(work, Row.UPDATE)
     mass, diagonal, gain = row(work, Row.MASS), row(work, Row.DIAGONAL), row(work, Row.GAIN)
-    last, energy = extent(work, 0)[1], 0.0
+    guard, last, energy = row(work, Row.GUARD), extent(work, 0)[1], 0.0
+    masses = diagonals = splat(x, 0.0)
     for i in range(0, last, LANES):
-        store(rest, i, load(mass, i) * load(gain, i))
+        masses += load(row(work, Row.FREE), i) * load(mass, i)
+        diagonals += load(row(work, Row.FREE), i) * load(diagonal, i)
+    share = total(masses) / total(diagonals)  # A z = m + share · d, so that ρ is fair to both
+    for i in range(0, last, LANES):
+        store(rest, i, (load(mass, i) + load(diagonal, i) * share) * load(gain, i))
     apply_network(work, rest, x)
     _restart(work, rest)
     for _ in range(MAX_PASSES):
@@ -129,12 +159,25 @@ def _calibrate(work: Work) -> float:
             break
         shortfall = peak = splat(x, 0.0)
         for i in range(0, last, LANES):
-            missing = load(rest, i) * load(diagonal, i) / load(mass, i)
+            missing = load(rest, i) / (load(mass, i) / load(diagonal, i) + share)
             shortfall, peak = maximum(shortfall, missing), maximum(peak, load(x, i))
         if largest(shortfall) <= 0.5 and largest(peak) > 0:
-            return (1 - largest(shortfall)) / largest(peak)
+            slack, least = scalar(work, State.SLACK), splat(x, math.inf)
+            kept, floor = 1 - largest(shortfall), Z_FLOOR * largest(peak)
+            for i in range(0, last, LANES):
+                rho = (
+                    (load(mass, i) + load(diagonal, i) * share) * kept / maximum(load(x, i), floor)
+                )
+                if slack > 0:
+                    rho = (rho + load(mass, i) * slack) * 0.5
+                store(guard, i, load(diagonal, i) * (load(diagonal, i) / rho))
+                least = minimum(least, rho / load(mass, i))
+            for i in range(0, last, LANES):
+                store(guard, i, load(guard, i) * smallest(least))
+            return smallest(least)
         apply_network(work, rest, z)
-    return 0.0
+    weigh(work)
+    return -1.0
 
 
 @kernel
@@ -144,7 +187,8 @@ def _iterate(work: Work, base: Any, unit: float) -> tuple[int, float]:
     if kappa < MEASURE_BELOW * scalar(work, State.STIFFEST):
         if scalar(work, State.CALIBRATED) == 0:
             work.state[State.CALIBRATED.value] = _calibrate(work)
-        kappa = max(kappa, scalar(work, State.CALIBRATED))
+        if scalar(work, State.CALIBRATED) > 0:
+            kappa = scalar(work, State.CALIBRATED)
         if not kappa > 0:
             return REDONE, 0.0
     apply_network(work, row(work, Row.RHS), row(work, Row.SOLUTION))
@@ -193,7 +237,7 @@ def correct(work: Work, field: Any) -> int:
         outcome, bound = _iterate(work, field, 1 / size)
     if outcome == REDONE:
         finish(work)
-        call_python(int(scalar(work, State.EXACT)) << 32 | int(work.state[State.EXACT.value + 1]))
+        call_python(int(scalar(work, State.EXACT)) << 32 | int(scalar(work, State.EXACT_LOW)))
         swap_float_mode(-1, FLUSH_DENORMALS)
         rest, change, _ = _measure(work, field, 0.0)
         bound = math.sqrt(rest / change) / scalar(work, State.STIFFEST)  # the backward error
@@ -212,19 +256,6 @@ def count(work: Work, outcome: int) -> None:
     """Note a step's worst outcome."""
     if outcome != ACCEPTED:
         work.state[State.REFINED.value if outcome == REFINED else State.FALLBACKS.value] += 1
-
-
-@kernel
-def weigh(work: Work) -> None:
-    """Bring the guard's weights up to date with DIAGONAL."""
-    diagonal, mass, guard = row(work, Row.DIAGONAL), row(work, Row.MASS), row(work, Row.GUARD)
-    free, stiffest = row(work, Row.FREE), splat(mass, 0.0)
-    for i in range(0, extent(work, 0)[1], LANES):
-        stiffness = load(free, i) * load(diagonal, i) / load(mass, i)
-        store(guard, i, stiffness * load(diagonal, i))
-        stiffest = maximum(stiffest, stiffness)
-    work.state[State.STIFFEST.value] = largest(stiffest)
-    work.state[State.CALIBRATED.value] = 0.0
 
 
 @entry

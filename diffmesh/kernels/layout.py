@@ -31,7 +31,7 @@ class Row(IntEnum):
     NOMINAL = auto()  # d at conductivity scale 1
     # The scene.
     DIAGONAL = auto()
-    GUARD = auto()  # d² / m
+    GUARD = auto()  # κ d² / ρ, see `guard`
     OPEN = auto()  # θ
     GAIN = auto()  # θ / d
     CLOSED = auto()  # FREE − θ
@@ -82,16 +82,19 @@ class State(IntEnum):
     EPSILON = auto()
     RATE = auto()  # s / MASS at scale 1; 0 when steady
     PER_POWER = auto()  # turns the user's power into the table's units
-    ORIGIN = auto()  # three places
-    COLDEST = ORIGIN + 3  # the range of the boundary temperatures
+    X = auto()  # the point that coordinates are measured from
+    Y = auto()
+    Z = auto()
+    COLDEST = auto()  # the range of the boundary temperatures
     HOTTEST = auto()
     EXACT = auto()  # the `id` of the Python function that solves exactly, in two halves
+    EXACT_LOW = auto()
     # The scene.
-    SCALE = EXACT + 2
+    SCALE = auto()
     LEVEL = auto()  # the temperature that fields are measured from
-    SLACK = auto()  # a bound from below on the matrix's eigenvalues over MASS
+    SLACK = auto()  # κ from the heat capacity alone
     STIFFEST = auto()  # the largest d / MASS
-    CALIBRATED = auto()  # the same bound, measured; 0 when stale
+    CALIBRATED = auto()  # κ as measured; 0 when stale
     FLOAT_MODE = auto()
     # Counts.
     RESIDUAL = auto()

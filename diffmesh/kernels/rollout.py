@@ -73,12 +73,12 @@ def _at(array: np.ndarray, step: int, scene: int) -> np.ndarray:
 
 
 @inlined
-def _local(work: Work, i: int, u: Any, old: Any) -> Any:
+def _local(work: Work, i: int, u: Any, old: Any, rate: float, per_scale: float) -> Any:
     """What a node gains, other than by conduction."""
-    stored = load(row(work, Row.MASS), i) * scalar(work, State.RATE) * (load(old, i) - load(u, i))
+    stored = load(row(work, Row.MASS), i) * rate * (load(old, i) - load(u, i))
     given = load(row(work, Row.SUPPLY), i) + load(row(work, Row.HEAT), i)
     lost = load(row(work, Row.FILM), i) * load(u, i)
-    return (given + stored - lost) * (1 / scalar(work, State.SCALE))
+    return (given + stored - lost) * per_scale
 
 
 @kernel
@@ -87,11 +87,12 @@ def _stage(work: Work, u: Any, guess: Any, old: Any) -> int:
     opened, gain, rhs = row(work, Row.OPEN), row(work, Row.GAIN), row(work, Row.RHS)
     free, held, wall = row(work, Row.FREE), row(work, Row.HELD), row(work, Row.WALL)
     closed, last = row(work, Row.CLOSED), extent(work, 0)[1]
+    factors = scalar(work, State.RATE), 1 / scalar(work, State.SCALE)
     for i in range(0, last, LANES):
         pinned = if_positive(load(free, i), load(held, i), load(wall, i))
         store(u, i, if_positive(load(opened, i), load(guess, i), pinned))
     for i in range(0, last, LANES):
-        net = _local(work, i, u, old) + flow(work, i, u)
+        net = _local(work, i, u, old, *factors) + flow(work, i, u)
         store(rhs, i, load(gain, i) * net + load(closed, i) * (load(held, i) - load(u, i)))
     return correct(work, u)
 
@@ -153,8 +154,12 @@ def _pull_stage(work: Work, gradient: Any, u: Any, old: Any) -> float:
     distance, overlap, held = row(work, Row.DISTANCE), row(work, Row.OVERLAP), row(work, Row.HELD)
     by_distance, by_overlap = row(work, Row.BY_DISTANCE), row(work, Row.BY_OVERLAP)
     by_held, closed, by_scale = row(work, Row.BY_HELD), row(work, Row.CLOSED), splat(mu, 0.0)
+    factors = scalar(work, State.RATE), 1 / scalar(work, State.SCALE)
     for i in range(0, extent(work, 0)[1], LANES):
-        by_residual, local = load(gradient, i) + product(work, i, mu), _local(work, i, u, old)
+        by_residual, local = (
+            load(gradient, i) + product(work, i, mu),
+            _local(work, i, u, old, *factors),
+        )
         d, theta = load(diagonal, i), load(opened, i)
         by_theta = by_residual * ((local + flow(work, i, u)) / d - load(held, i) + load(u, i))
         spread = if_positive(theta, by_theta / (d * load(distance, i) + load(overlap, i)), 0.0)

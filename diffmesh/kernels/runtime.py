@@ -9,18 +9,22 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+# Numba's own annotations leave out these options, and an intrinsic's typing context.
+intrinsic: Any = extending.intrinsic
+overload: Any = extending.overload
+_njit: Any = numba.njit
 
 # Kernels allocate nothing, so they need no reference counts.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 FLUSH_DENORMALS = 0x8040  # decaying fields reach denormal numbers, which x86 handles slowly
 
-kernel: Callable[..., Any] = numba.njit(**_OPTIONS, no_cpython_wrapper=True)
-inlined: Callable[..., Any] = numba.njit(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)
-pasted: Callable[..., Any] = numba.njit(inline="always")  # the only kind that can return a view
+kernel: Callable[..., Any] = _njit(**_OPTIONS, no_cpython_wrapper=True)
+inlined: Callable[..., Any] = _njit(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)
+pasted: Callable[..., Any] = _njit(inline="always")  # the only kind that can return a view
 
 
 @functools.cache
@@ -34,9 +38,9 @@ def entry(function: Callable[..., Any]) -> Any:
     # Numba would notice edits to the function's own file only, and its cache goes by name.
     function.__qualname__ += f"_{_source_digest()}"
     try:
-        return numba.njit(**_OPTIONS, nogil=True, cache=True)(function)
+        return _njit(**_OPTIONS, nogil=True, cache=True)(function)
     except RuntimeError:  # no folder can be written, so compile in each process
-        return numba.njit(**_OPTIONS, nogil=True)(function)
+        return _njit(**_OPTIONS, nogil=True)(function)
 
 
 @intrinsic

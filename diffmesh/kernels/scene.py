@@ -35,8 +35,7 @@ _HALF_LOG2_E = 0.7213475204444817
 
 @inlined
 def _centre(work: Work, items: np.ndarray, item: int) -> tuple[float, float, float]:
-    origin = State.ORIGIN.value
-    x, y, z = work.state[origin], work.state[origin + 1], work.state[origin + 2]
+    x, y, z = scalar(work, State.X), scalar(work, State.Y), scalar(work, State.Z)
     return items[item, 0] - x, items[item, 1] - y, items[item, 2] - z
 
 

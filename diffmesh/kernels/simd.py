@@ -11,7 +11,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, register_model
+
+from diffmesh.kernels.runtime import intrinsic, overload
 
 LANES = 16
 _I32 = ir.IntType(32)

@@ -18,11 +18,11 @@ FEWEST_IN_BAND = 5  # a band costs about as much as this many scattered entries
 
 
 class Sliced(NamedTuple):
-    """Slice k owns bands `spans[k, 0]:spans[k + 1, 0]` and scattered `spans[k, 1]:spans[k + 1, 1]`."""
+    """From `spans[k]` to `spans[k + 1]` run slice k's bands, and its scattered vectors."""
 
     spans: np.ndarray  # (slices + 1, 2)
-    starts: np.ndarray  # (bands,), the column of each band's first lane
-    bands: np.ndarray  # (bands, LANES)
+    starts: np.ndarray  # (bands, 2): the column of its first lane, and where its weights lie
+    bands: np.ndarray  # (bands, LANES), or fewer once stacked
     columns: np.ndarray  # (scattered, LANES)
     scattered: np.ndarray  # (scattered, LANES)
 
@@ -61,24 +61,42 @@ def slice_matrix(matrix: scipy.sparse.csr_array, first_column: int) -> Sliced:
     scattered = np.zeros((spans[-1, 1], LANES))
     targets = np.zeros((spans[-1, 1], LANES), np.int64)
     scattered[slots, lanes], targets[slots, lanes] = values, columns
-    return Sliced(spans, starts[is_band] + first_column, bands, targets + first_column, scattered)
+    starts = np.stack([starts[is_band] + first_column, LANES * np.arange(len(bands))], axis=1)
+    return Sliced(spans, starts, bands, targets + first_column, scattered)
 
 
-def stack(parts: list[Sliced]) -> Sliced:
-    """The matrices one below another."""
+def stack(parts: list[Sliced], dtype: type) -> Sliced:
+    """The matrices one below another. Equal bands share their weights, to stay in the cache."""
     counts = np.concatenate([np.diff(part.spans, axis=0) for part in parts])
     spans = np.concatenate([np.zeros((1, 2), np.int64), np.cumsum(counts, axis=0)])
-    return Sliced(spans, *(np.concatenate(arrays) for arrays in list(zip(*parts, strict=True))[1:]))
+    _, starts, bands, columns, scattered = map(np.concatenate, zip(*parts, strict=True))
+    bands = bands.astype(dtype)
+    whole = bands.view(np.dtype((np.void, LANES * bands.itemsize)))[:, 0]
+    _, firsts, kinds = np.unique(whole, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    starts[:, 1] = LANES * np.argsort(order)[kinds]
+    return Sliced(spans, starts, bands[firsts[order]], columns, scattered)
 
 
 def _summed(term: Callable[..., Any]) -> Any:
     term = inlined(term)
 
     @inlined
+    def band(work: Work, slot: int, x: Any, own: Any) -> Any:
+        weights = load(work.bands, work.starts[2 * slot + 1])
+        return term(weights, load(x, work.starts[2 * slot]), own)
+
+    @inlined
     def over_row(work: Work, first_row: int, x: Any, own: Any) -> Any:
         at, result = first_row >> 3, splat(x, 0.0)
-        for slot in range(work.spans[at], work.spans[at + 2]):
-            result += term(load(work.bands, slot * LANES), load(x, work.starts[slot]), own)
+        slot, stop = np.int64(work.spans[at]), np.int64(work.spans[at + 2])
+        if stop - slot >= 4:  # a grid's row, with no loop to pay for
+            result = band(work, slot, x, own) + band(work, slot + 1, x, own)
+            result = result + band(work, slot + 2, x, own) + band(work, slot + 3, x, own)
+            slot += 4
+        while slot < stop:
+            result += band(work, slot, x, own)
+            slot += 1
         for slot in range(work.spans[at + 1], work.spans[at + 3]):
             theirs = gather(x, work.columns, slot * LANES)
             result += term(load(work.scattered, slot * LANES), theirs, own)

@@ -32,6 +32,11 @@ def estimates(
         raw = False
 
 
-def residual_norm(rest: Tensor, diagonal: Tensor, mass: Tensor) -> Tensor:
-    """Σ (d r)² / m for each scene: over κ², a bound on the squared error."""
-    return ((diagonal * rest).square() / mass).sum(0)
+def residual_norm(rest: Tensor, diagonal: Tensor, weight: Tensor) -> Tensor:
+    """Σ (d r)² / ρ for each scene, where `weight` is ρ: over κ, a bound on the squared error."""
+    return ((diagonal * rest).square() / weight).sum(0)
+
+
+def even_load(mass: Tensor, diagonal: Tensor, free: Tensor) -> Tensor:
+    """The A z from which ρ is measured: m and d in equal shares."""
+    return mass + diagonal * (free * mass).sum(0) / (free * diagonal).sum(0)

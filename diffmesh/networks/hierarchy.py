@@ -13,10 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csr_array
 
 from diffmesh.kernels.runtime import entry
-
-Matrix = scipy.sparse.csr_array
 
 NEEDS_COARSE = 0.92  # the Σ w / d beyond which a level gets a coarser one
 JOINS_COARSE = 0.6  # and beyond which a node takes part in it
@@ -28,18 +27,18 @@ MAX_LEVELS = 16
 class Level:
     """W, d, the encoder's fixed `(6, nodes)` inputs, and P to this level from the next, if any."""
 
-    conductances: Matrix
+    conductances: csr_array
     diagonal: np.ndarray
     features: np.ndarray
-    prolongation: Matrix | None
+    prolongation: csr_array | None
 
 
 def build_levels(
-    conductances: Matrix, diagonal: np.ndarray, free: np.ndarray, *, coarsen: bool = True
+    conductances: csr_array, diagonal: np.ndarray, free: np.ndarray, *, coarsen: bool = True
 ) -> list[Level]:
     """The levels for W and d, finest first. Nodes that are not `free` stay off the coarse ones."""
     mask = scipy.sparse.diags_array(free.astype(float))
-    links: Matrix = mask @ conductances @ mask
+    links: csr_array = mask @ conductances @ mask
     levels: list[Level] = []
     while True:
         wanted = coarsen and len(levels) + 1 < MAX_LEVELS
@@ -55,11 +54,11 @@ def build_levels(
         links.eliminate_zeros()
 
 
-def _matrix(links: Matrix, diagonal: np.ndarray) -> Matrix:
+def _matrix(links: csr_array, diagonal: np.ndarray) -> csr_array:
     return (scipy.sparse.diags_array(diagonal) - links).tocsr()
 
 
-def _features(links: Matrix, diagonal: np.ndarray) -> np.ndarray:
+def _features(links: csr_array, diagonal: np.ndarray) -> np.ndarray:
     """Dimensionless, bounded and local, so that one encoder serves every mesh and unit."""
     ones, sizes = np.ones_like(diagonal), abs(links)
     lean, spread = links @ ones / diagonal, sizes @ ones / diagonal
@@ -75,7 +74,7 @@ def _features(links: Matrix, diagonal: np.ndarray) -> np.ndarray:
     ).clip(-4, 4)
 
 
-def _prolongation(links: Matrix, diagonal: np.ndarray) -> Matrix | None:
+def _prolongation(links: csr_array, diagonal: np.ndarray) -> csr_array | None:
     count = len(diagonal)
     lean = links @ np.ones(count) / diagonal
     if lean.max() <= NEEDS_COARSE:
@@ -86,7 +85,7 @@ def _prolongation(links: Matrix, diagonal: np.ndarray) -> Matrix | None:
     if not 0 < found <= 0.7 * count:
         return None
     members = np.flatnonzero(groups >= 0)
-    indicator = Matrix((np.ones(len(members)), (members, groups[members])), shape=(count, found))
+    indicator = csr_array((np.ones(len(members)), (members, groups[members])), shape=(count, found))
     # Smoothing along weak links would only fill the coarse matrix, so they go to the diagonal.
     strong = links.copy()
     strong.data[strong.data < STRONG * np.repeat(peaks, np.diff(starts))] = 0

@@ -23,7 +23,7 @@ from diffmesh.networks.hierarchy import Level
 from diffmesh.networks.unet_weights import INPUTS, ROLES, Encoder, role
 
 ROUNDS = {"flat": 7, "finest": 6, "coarse": 4, "bottom": 4}
-UNITS = 16
+UNITS = {"flat": 8, "finest": 16, "coarse": 16, "bottom": 16}
 
 
 @dataclass(frozen=True)
@@ -105,9 +105,9 @@ class GraphUNet(nn.Module):
         generator = torch.Generator().manual_seed(seed)
         encoders = {}
         for name, rounds in ROUNDS.items():
-            output = torch.zeros(2 * rounds, UNITS + 1)
+            output = torch.zeros(2 * rounds, UNITS[name] + 1)
             output[0::2, -1], output[1, -1] = 0.8, 1.0
-            hidden = 0.5 * torch.randn(UNITS, INPUTS + 1, generator=generator)
+            hidden = 0.5 * torch.randn(UNITS[name], INPUTS + 1, generator=generator)
             hidden[:, -1] = 0.2 - 0.5 * hidden[:, :-1].sum(1)  # every unit starts alive
             encoders[name] = Encoder(hidden.numpy(), output.numpy())
         return cls(encoders)

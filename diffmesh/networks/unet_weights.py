@@ -46,8 +46,11 @@ def load_unet(path: PathLike) -> dict[str, Encoder]:
     tensors = load_checkpoint(path, KIND).tensors
     if set(tensors) == {f"{layer}.{name}" for layer in ("hidden", "output") for name in ROLES}:
         encoders = encoders_of(tensors)
-        units = len(encoders["flat"].hidden)
-        if units <= MAX_HIDDEN and all(_fits(each, units) for each in encoders.values()):
+        # The levels of one U-Net must be equally wide.
+        widths = {
+            name: len(encoders["flat" if name == "flat" else "finest"].hidden) for name in ROLES
+        }
+        if all(_fits(encoders[name], widths[name]) for name in ROLES):
             return encoders
     raise ValueError(f"checkpoint {path} holds another architecture; run `diffmesh train` again")
 
@@ -61,4 +64,8 @@ def encoders_of(state: Mapping[str, torch.Tensor]) -> dict[str, Encoder]:
 def _fits(encoder: Encoder, units: int) -> bool:
     rounds = encoder.output.size // (2 * (units + 1))
     shapes = (units, INPUTS + 1), (2 * rounds, units + 1)
-    return rounds >= 2 and (encoder.hidden.shape, encoder.output.shape) == shapes
+    return (
+        rounds >= 2
+        and units <= MAX_HIDDEN
+        and (encoder.hidden.shape, encoder.output.shape) == shapes
+    )

@@ -84,7 +84,7 @@ class System:
         return supply, film, wall
 
     def matrix(self) -> scipy.sparse.csr_array:
-        """The conductances w as a symmetric matrix, without those that are zero but for rounding."""
+        """The conductances w as a symmetric matrix, less those that are only rounding."""
         i, j = self.edges.cpu().numpy().astype(np.int32)
         w, total = self.conductance.numpy(force=True), self.stiffness().numpy(force=True)
         keep = np.abs(w) > 1e-13 * np.minimum(total[i], total[j])

@@ -77,8 +77,8 @@ def per_cell(problem: HeatProblem, name: str) -> torch.Tensor:
     if missing and name != "generation":
         rest = ", ".join(str(region) for region in mesh.regions if region not in given)
         raise ValueError(
-            f"{name} leaves {missing} cells without a value; add the regions {rest or '(none left)'}"
-            ", or give one value per cell"
+            f"{name} leaves {missing} cells without a value; name more regions "
+            f"(left: {rest or 'none'}), or give one value per cell"
         )
     return values
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffmesh.kernels.guard import ACCEPTED, MAX_PASSES, MEASURE_BELOW, REDONE, REFINED
-from diffmesh.networks.descent import estimates, residual_norm
+from diffmesh.kernels.guard import ACCEPTED, MAX_PASSES, MEASURE_BELOW, REDONE, REFINED, Z_FLOOR
+from diffmesh.networks.descent import estimates, even_load, residual_norm
 from diffmesh.networks.unet import Encoded, Graph, GraphUNet
 from diffmesh.networks.unet_weights import Encoder
 from diffmesh.simulator.equation import Equation
@@ -47,16 +47,18 @@ class DeviceSolve:
         size = torch.where(done, 1.0, size)
         rhs, guess = rhs / size, guess / size
         levels = self._network.encode(self._graphs, self._free, theta, diagonal)
-        kappa, stiffest = self._slack(levels[0]), (diagonal / mass).amax(0)
-        if (kappa < MEASURE_BELOW * stiffest).any():
-            kappa = torch.maximum(kappa, self._calibrate(levels))
+        stiffest = (self._free * diagonal / mass).amax(0)
+        rho = self._lower_bound(levels, stiffest)
+        kappa = (rho / mass).amin(0)
         floor = (4 * torch.finfo(rhs.dtype).eps * stiffest / kappa / self._tolerance).clamp_max(1)
         result, outcomes = torch.zeros_like(rhs), torch.where(done, ACCEPTED, REDONE)
         passes = itertools.islice(estimates(self._network, levels, rhs), MAX_PASSES)
         for index, (x, _) in enumerate(passes):
-            rest = residual_norm(rhs - self._network.operator(levels[0], x), diagonal, mass).sqrt()
+            rest = residual_norm(rhs - self._network.operator(levels[0], x), diagonal, rho)
             change, field = ((mass * each.square()).sum(0).sqrt() for each in (x, guess + x))
-            bound = rest / (kappa * torch.maximum(torch.minimum(change, field), floor * change))
+            bound = (rest / kappa).sqrt() / torch.maximum(
+                torch.minimum(change, field), floor * change
+            )
             fresh = ~done & (bound <= self._tolerance) & change.isfinite()
             self._stats.passes += int((~done).sum())
             self._stats.residual = max(self._stats.residual, float(bound.where(fresh, 0.0).max()))
@@ -70,14 +72,20 @@ class DeviceSolve:
             result[:, scene] = result.new_tensor(self._equation.direct.solve(*given))
         return (result * size).T, outcomes.numpy(force=True)
 
-    def _slack(self, top: Encoded) -> Tensor:
-        return ((top.diagonal - self._stiffness) / self._mass).amin(0).clamp_min(0)
-
-    def _calibrate(self, levels: list[Encoded]) -> Tensor:
-        top = levels[0]
-        passes = estimates(self._network, levels, self._mass * top.gain)
-        for z, rest in itertools.islice(passes, MAX_PASSES):
-            shortfall, peak = (rest * top.diagonal / self._mass).amax(0).clamp_min(0), z.amax(0)
+    def _lower_bound(self, levels: list[Encoded], stiffest: Tensor) -> Tensor:
+        """ρ, measured for the scenes in which the heat capacity alone gives too little."""
+        top, mass = levels[0], self._mass
+        slack = ((top.diagonal - self._stiffness) / mass).amin(0).clamp_min(0)
+        wanted = slack < MEASURE_BELOW * stiffest
+        if not wanted.any():
+            return slack * mass
+        load = even_load(mass, top.diagonal, self._free)
+        for z, rest in itertools.islice(
+            estimates(self._network, levels, load * top.gain), MAX_PASSES
+        ):
+            shortfall, peak = (rest * top.diagonal / load).amax(0).clamp_min(0), z.amax(0)
             if not (shortfall > 0.5).any():
                 break
-        return torch.where((shortfall <= 0.5) & (peak > 0), (1 - shortfall) / peak, 0.0)
+        rho = load * (1 - shortfall) / torch.maximum(z, Z_FLOOR * peak)
+        rho = torch.where(slack > 0, (rho + slack * mass) / 2, rho)
+        return torch.where(wanted & (shortfall <= 0.5) & (peak > 0), rho, slack * mass)

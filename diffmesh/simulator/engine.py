@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from diffmesh.kernels.layout import MAX_HIDDEN, Row, State, Work
+from diffmesh.kernels.layout import MAX_HIDDEN, Row, State
 from diffmesh.kernels.scene import FILM, FLUX, WALL
 from diffmesh.kernels.simd import LANES
 from diffmesh.kernels.sliced import padded, slice_matrix, stack
@@ -42,8 +42,8 @@ class Workspace:
             table[Row.SOLUTION, :nodes] = equation.direct.solve(*given)
 
         self._solve_exactly = solve_exactly
-        self.state[State.EXACT : State.EXACT + 2] = divmod(id(solve_exactly), 2**32)
-        self.arrays = tuple(Work(self.table, self.state, *engine.shared, stride=engine.shape[1]))
+        self.state[[State.EXACT, State.EXACT_LOW]] = divmod(id(solve_exactly), 2**32)
+        self.arrays = (self.table, self.state, *engine.shared, engine.shape[1])  # a `Work`
 
 
 class Engine:
@@ -72,13 +72,13 @@ class Engine:
         self.state[State.TOLERANCE] = tolerance if encoders else 0.0
         self.state[State.EPSILON] = np.finfo(dtype).eps
         self.state[State.RATE], self.state[State.PER_POWER] = equation.rate, 1 / equation.unit
-        self.state[State.ORIGIN : State.ORIGIN + 3] = equation.origin
+        self.state[[State.X, State.Y, State.Z]] = equation.origin
         self.state[State.COLDEST], self.state[State.HOTTEST] = equation.boundary_range
         self._idle: list[Workspace] = []
         self._lock = threading.Lock()
 
     def run(self, kernel: Callable, scenes: int, steps: int, stats: Stats, *args: Any) -> None:
-        """Call `kernel(arrays, first, last, *args)` over the scenes, on torch's number of threads."""
+        """Call `kernel(arrays, first, last, *args)` over the scenes, on torch's thread count."""
         shares = min(scenes, scenes * steps * self.nodes // SHARE_FROM)
         if shares < 2 or self.exact or (threads := min(shares, torch.get_num_threads())) < 2:
             self.call(lambda space: kernel(space.arrays, 0, scenes, *args), stats)
@@ -125,14 +125,15 @@ class Engine:
     def _matrices(self, starts: np.ndarray) -> tuple[np.ndarray, ...]:
         levels = self.equation.levels
         parts = [slice_matrix(each.conductances, starts[k]) for k, each in enumerate(levels)]
-        if transfers := [each.prolongation for each in levels if each.prolongation is not None]:
+        transfers: list[Any] = [each.prolongation for each in levels[:-1]]
+        if transfers:
             nothing = [scipy.sparse.csr_array((len(levels[k].diagonal), 1)) for k in (-1, 0)]
             ups = [(each, starts[k + 1]) for k, each in enumerate(transfers)]
             downs = [(each.T.tocsr(), starts[k]) for k, each in enumerate(transfers)]
             blocks = [*ups, (nothing[0], 0), (nothing[1], 0), *downs]
             parts += [slice_matrix(*block) for block in blocks]
         arrays = []
-        for array in stack(parts):
+        for array in stack(parts, self.dtype):
             copy = _aligned(array.shape, self.dtype if array.dtype.kind == "f" else np.int32)
             copy[...] = array
             arrays.append(copy)

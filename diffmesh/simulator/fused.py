@@ -88,8 +88,8 @@ class _Run:
         )
         by_scales, carried = np.zeros(scenes), np.zeros(shape[1:], engine.dtype)
         for steps in self.chunks(-1):
-            work = fields[steps.start : steps.stop + 1].astype(engine.dtype, copy=False)
-            by_work = np.ascontiguousarray(
+            work: np.ndarray = fields[steps.start : steps.stop + 1].astype(engine.dtype, copy=False)
+            by_work: np.ndarray = np.ascontiguousarray(
                 by_fields[steps.start + 1 : steps.stop + 1], engine.dtype
             )
             outputs = _during(by_sources, steps), _during(by_obstacles, steps), by_scales, carried

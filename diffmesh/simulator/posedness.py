@@ -42,7 +42,8 @@ class Posedness:
             warnings.warn(
                 f"the mesh cannot resolve {type(group).__name__.lower()} of {group._size} "
                 f"{size[small[0]]:g} among edges {spacing[small[0]]:g} long: a source then heats "
-                "single nodes, and an obstacle can slip between them. Refine the mesh or enlarge it",
+                "single nodes, and an obstacle can slip between them. Refine the mesh or "
+                f"raise the {group._size}",
                 stacklevel=5,
             )
         return bool(len(small))

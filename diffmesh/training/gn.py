@@ -23,7 +23,7 @@ def train_gn(
     seed: int = 0,
     checkpoint: PathLike | None = None,
 ) -> list[float]:
-    """Train from scratch, or resume `checkpoint`, write the weights to `out`, and give the losses."""
+    """Train, or resume `checkpoint`; write the weights to `out`, and give the losses."""
     require_writable(out)
     settings = TrainingSettings(steps=steps, batch_size=BATCH, learning_rate=4e-3, seed=seed)
     described = {"network": "gn", "rounds": ROUNDS, "units": UNITS, "problems": problems}

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffmesh.networks.descent import estimates, residual_norm
+from diffmesh.networks.descent import estimates, even_load, residual_norm
 from diffmesh.networks.unet import Graph, GraphUNet
 from diffmesh.physics.assembly import assemble
 from diffmesh.physics.cut_edge import cut_edges
@@ -115,21 +115,23 @@ class ScenePool:
         stage = Stage.at(system, equation.dt, 0.0, heat, cut, torch.ones(SCENES, 1).double())
         diagonal, mass = case.graphs[0].diagonal, torch.from_numpy(equation.mass).float()[:, None]
         theta = stage.openness.T.float().contiguous()
-        levels = network.encode(case.graphs, system.free.float()[:, None], theta, diagonal)
+        free = system.free.float()[:, None]
+        levels = network.encode(case.graphs, free, theta, diagonal)
         flat, losses = len(levels) == 1, []
+        rho = mass if flat else even_load(mass, diagonal, free)
 
         @torch.enable_grad()
         def solve(_: Tensor, __: Tensor, rest: Tensor, ___: Tensor) -> Tensor:
             size = rest.abs().mean(-1, keepdim=True).clamp_min(1e-30)
             rhs = (rest / size).T.float().contiguous()
             weights, enough = (FLAT_PASSES, FLAT_ENOUGH) if flat else (DEEP_PASSES, DEEP_ENOUGH)
-            judge = residual_norm(rhs, diagonal, mass)
+            judge = residual_norm(rhs, diagonal, rho)
             passes = list(itertools.islice(estimates(network, levels, rhs), len(weights)))
             x = passes[-1][0].detach()
             if flat and equation.rate:
                 judge = equation.rate**2 * (mass * x.square()).sum(0)
             for weight, (_, left) in zip(weights, passes, strict=True):
-                ratio = residual_norm(left, diagonal, mass) / judge.clamp_min(1e-20)
+                ratio = residual_norm(left, diagonal, rho) / judge.clamp_min(1e-20)
                 losses.append(weight * torch.log1p(ratio / enough**2).mean() / 2)
             return x.T.double() * size
 

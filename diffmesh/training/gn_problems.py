@@ -54,7 +54,7 @@ def _irregular(rng: np.random.Generator, dim: int, side: int) -> Mesh:
     lattice = np.indices((side + 1,) * dim).reshape(dim, -1).T.astype(float)
     if dim > 1 and rng.random() < 0.6:  # staggered rows give the near-regular cells of a mesher
         lattice[:, :-1] += 0.5 * (lattice[:, -1:] % 2)
-    points = (lattice + rng.uniform(0.05, 0.45) * rng.uniform(-1, 1, lattice.shape)) / side
+    points = (lattice + _log_uniform(rng, 0.08, 0.9) * rng.uniform(-1, 1, lattice.shape)) / side
     if rng.random() < 0.5:
         focus = rng.uniform(0.2, 0.8, dim)
         away = np.linalg.norm(points - focus, axis=1, keepdims=True)
@@ -62,7 +62,8 @@ def _irregular(rng: np.random.Generator, dim: int, side: int) -> Mesh:
     if dim == 1:
         return Mesh(np.sort(points, axis=0), np.arange(side)[:, None] + np.arange(2))
     cells = Delaunay(points).simplices.astype(np.int64)
-    keep = cell_quality(torch.from_numpy(points), torch.from_numpy(cells)).numpy() > 0.12
+    quality = cell_quality(torch.from_numpy(points), torch.from_numpy(cells)).numpy()
+    keep = quality > _log_uniform(rng, 0.01, 0.2)
     if rng.random() < 0.4:
         from_hole = np.linalg.norm(points[cells].mean(1) - rng.uniform(0.3, 0.7, dim), axis=1)
         keep &= from_hole > np.quantile(from_hole, rng.uniform(0.03, 0.2))
