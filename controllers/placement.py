@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from diffmesh.checks import require_count, require_number
-from diffmesh.controllers.placement_cost import Objective, target_cost
+from diffmesh.controllers.placement_cost import Objective, target_cost, user_cost
 from diffmesh.controllers.placement_limits import Limits
 from diffmesh.controllers.placement_search import Search, Start
 from diffmesh.mesh import Mesh
@@ -97,12 +97,10 @@ def place_sources(
     iterations = require_count("iterations", iterations)
     _require_size(n_sources, starts, mesh)
     steps = None if steps is None else require_count("steps", steps)
-    if callable(target) and weight is not None:
-        raise ValueError("weight applies to a target field; weight the nodes inside your cost")
     goal = None if callable(target) else as_real_tensor("target", target)
     objective = Objective(
         sim,
-        target if goal is None else target_cost(goal, weight, mesh, steps),
+        user_cost(target, weight) if goal is None else target_cost(goal, weight, mesh, steps),
         _spread("width", width, n_sources, positive=True),
         _one_scene("sources", sources, Sources, mesh),
         _one_scene("obstacles", obstacles, Obstacles, mesh),
@@ -130,7 +128,7 @@ def place_sources(
     with progress_bar((_ROUNDS + 1) * iterations, "placing", show=progress) as bar:
         finalists = _explore(search, objective, batch, iterations, rng, bar)
         if sim.backend != "fem":
-            exact = Simulator(sim.problem, sim.dt, backend="fem")
+            exact = Simulator(sim.problem, sim.dt if steps else None, backend="fem")
             objective = dataclasses.replace(objective, sim=exact)
         best = finalists[objective(np.stack([each.layout for each in finalists]))[0].argmin()]
         search.descend([best], objective, iterations, bar.update)
@@ -154,7 +152,7 @@ def _explore(
         found = sorted(found + batch, key=lambda start: start.cost)[:count]
         best = found[0]
         if not math.isfinite(best.cost):
-            raise ValueError("the cost or its gradient is NaN or infinite at every start")
+            raise ValueError("the cost is NaN or infinite at every start")
         if before - best.cost <= 0.01 * abs(best.cost) or best.cost <= (search.floor or -math.inf):
             break
         batch = []

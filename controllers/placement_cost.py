@@ -3,6 +3,7 @@
 Against a target û with weights w, and node volumes v, the cost is Σ vᵢwᵢ (uᵢ − ûᵢ)² / Σ vᵢwᵢ.
 """
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -60,17 +61,29 @@ class Objective:
         return costs
 
     def __call__(self, layouts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Costs and their gradients. Where either is not finite, the cost is infinite."""
+        """Costs and their gradients. A cost that is not finite counts as infinitely bad."""
         with torch.enable_grad():
             variables = torch.tensor(layouts, requires_grad=True)
-            costs = self.costs(self.fields(variables), variables)
+            fields = self.fields(variables)
+            # The simulator refuses a NaN gradient, and one bad start must not end the others.
+            fields.register_hook(lambda gradient: gradient.nan_to_num(0, 0, 0))
+            costs = self.costs(fields, variables)
             if not costs.requires_grad:
                 raise ValueError("the cost must be differentiable: compute it from u with torch")
             gradients = torch.autograd.grad(costs.sum(), variables)[0]
-        finite = costs.isfinite() & gradients.isfinite().flatten(1).all(1)
-        return costs.detach().where(finite, torch.inf).numpy(), gradients.nan_to_num(
-            0, 0, 0
-        ).numpy()
+        costs = costs.detach().nan_to_num(torch.inf, torch.inf, torch.inf)
+        return costs.numpy(), gradients.nan_to_num(0, 0, 0).numpy()
+
+
+def user_cost(cost: Cost, weight: Any) -> Cost:
+    """A user's cost, if it takes the right arguments."""
+    if weight is not None:
+        raise ValueError("weight applies to a target field; weight the nodes inside your cost")
+    try:
+        inspect.signature(cost).bind(None, None)
+    except (TypeError, ValueError):
+        raise ValueError("target must be a field, or a function cost(u, sources)") from None
+    return cost
 
 
 def target_cost(target: Tensor, weight: Any, mesh: Mesh, steps: int | None) -> Cost:

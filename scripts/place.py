@@ -58,14 +58,12 @@ def run(args: argparse.Namespace) -> Report:
     found = running.readings(scenario, best.field)
     files = [path for path in (args.out, args.picture) if path]
     rows = list(zip(best.sources.center.tolist(), best.sources.power.tolist(), strict=True))
-    # The text is valid TOML, so that it can be appended to the scenario.
-    notes = [f"{heaters.count} heaters for {args.scenario}, checked by the exact solver"]
-    notes += [*running.describe(found), *(f"wrote {path}" for path in files)]
-    lines = [f"# {' '.join(note.split())}" for note in notes]
+    lines = [f"{args.scenario}: {heaters.count} heaters placed, and checked by the exact solver"]
+    lines += [*running.describe(found), *(f"wrote {path}" for path in files)]
+    lines += ["", "To simulate them, put this under [heaters]:", "layout = ["]
     for center, power in rows:
-        lines += ["", "[[sources]]", f"center = [{', '.join(f'{x:.6g}' for x in center)}]"]
-        lines += [f"power = {power:.6g}", f"width = {heaters.width:.6g}"]
-    sources = [{"center": at, "power": power, "width": heaters.width} for at, power in rows]
-    return Report(
-        "\n".join(lines), {"sources": sources, "cost": best.cost, **found, "files": files}
-    )
+        position = ", ".join(f"{x:.6g}" for x in center)
+        lines.append(f"    {{ center = [{position}], power = {power:.6g} }},")
+    layout = [{"center": center, "power": power} for center, power in rows]
+    data = {"layout": layout, "cost": best.cost, **found, "files": files}
+    return Report("\n".join([*lines, "]"]), data)

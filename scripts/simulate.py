@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> Report:
                 shown.append(u.clone())
     if out and not is_series:
         paraview.write_fields(out, mesh, running.result_fields(scenario, u))
-    sources, obstacles = scenario.sources, scenario.obstacles
+    sources, obstacles = running.all_sources(scenario), scenario.obstacles
     if is_movie:
         us = torch.stack(shown)
         pictures.rollout(

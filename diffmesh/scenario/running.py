@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from diffmesh.physics import Sources
 from diffmesh.progress import progress_bar
 from diffmesh.scenario.scenario import Scenario
 from diffmesh.simulator import Simulator
@@ -12,11 +14,18 @@ from diffmesh.simulator import Simulator
 _VALUES_AT_ONCE = 200_000
 
 
+def all_sources(scenario: Scenario) -> Sources | None:
+    """The fixed sources, and the heaters where their layout puts them."""
+    groups = (scenario.sources, scenario.heaters and scenario.heaters.layout)
+    parts = [(each.center, each.power, each.width) for each in groups if isinstance(each, Sources)]
+    return Sources(*map(torch.cat, zip(*parts, strict=True))) if parts else None
+
+
 def fields(scenario: Scenario, sim: Simulator, steps: int) -> Iterator[Tensor]:
     """The field `(nodes,)` at each of `steps + 1` times, in bounded memory; for 0, steady."""
-    scene: dict[str, Any] = {"sources": scenario.sources, "obstacles": scenario.obstacles}
+    scene: dict[str, Any] = {"sources": all_sources(scenario), "obstacles": scenario.obstacles}
     if not steps:
-        yield sim.steady(**scene).double()
+        yield sim.steady(**scene)
         return
     yield (u := scenario.initial)
     chunk = max(_VALUES_AT_ONCE // scenario.mesh.n_nodes, 1)

@@ -36,6 +36,7 @@ class Heaters:
     min_spacing: float = 0.0
     max_speed: float | None = None  # length per unit of time
     region: str | None = None  # where their centres must stay
+    layout: Sources | None = None  # where they stand now, for `diffmesh simulate`
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -181,14 +182,26 @@ def _region(table: Table, mesh: Mesh) -> str | None:
 
 def _heaters(top: Table, mesh: Mesh) -> Heaters:
     table = top.table("heaters", [each.name for each in fields(Heaters)])
+    count, width = table.count("count"), table.number("width", positive=True)
+    rows = [
+        (
+            _point(item, "center", mesh, 3 * width + mesh.spacing).tolist(),
+            item.number("power"),
+            width,
+        )
+        for item in table.listed_tables("layout", ("center", "power"))
+    ]
+    if len(rows) not in (0, count):
+        raise ValueError(f"heaters.layout lists {len(rows)} heaters, but heaters.count is {count}")
     heaters = Heaters(
-        count=table.count("count"),
-        width=table.number("width", positive=True),
+        count=count,
+        width=width,
         max_power=table.number("max_power"),
         min_power=table.number("min_power", 0.0),
         min_spacing=table.number("min_spacing", 0.0),
         max_speed=table.number("max_speed", positive=True) if "max_speed" in table else None,
         region=_region(table, mesh),
+        layout=Sources(*zip(*rows, strict=True)) if rows else None,
     )
     if heaters.min_power > heaters.max_power:
         raise ValueError(f"heaters.max_power must be at least min_power, {heaters.min_power:g}")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from diffmesh.mesh.formats.raw import RawMesh, node_indices
+from diffmesh.mesh.formats.raw import RawMesh, node_indices, warn_if_cut_off
 from diffmesh.mesh.formats.text import decode, numbers, read_bytes
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"}
@@ -29,7 +29,7 @@ Sets = dict[str, list[np.ndarray]]
 
 def read_abaqus(data: bytes, folder: Path) -> RawMesh:
     """Element sets become groups of cells, and node sets boundaries."""
-    nodes, elements = [], []
+    nodes, elements, used = [], [], []
     sets: dict[str, Sets] = {"NSET": {}, "ELSET": {}}
     for keyword, options, body in _cards(_with_includes(data, folder, 0)):
         if keyword == "NODE" and body.strip():
@@ -42,6 +42,7 @@ def read_abaqus(data: bytes, folder: Path) -> RawMesh:
             elements.append(
                 (shape, rows[:, 0], rows[:, [1, -1]] if shape == "line" else rows[:, 1:])
             )
+            used.append(rows[:, 1:].ravel())
             _extend(sets["ELSET"], options.get("ELSET"), rows[:, 0])
         elif keyword in sets:
             members = _members(body, "GENERATE" in options, sets[keyword])
@@ -54,6 +55,7 @@ def read_abaqus(data: bytes, folder: Path) -> RawMesh:
     tags, raw = table[:, 0].astype(np.int64), RawMesh(table[:, 1:])
     for shape, _, corners in elements:
         raw.add(shape, node_indices(tags, corners))
+    warn_if_cut_off(np.concatenate(used), len(tags))
     labels = np.concatenate([labels for _, labels, _ in elements])
     for name, parts in sets["ELSET"].items():
         raw.group(name, np.flatnonzero(np.isin(labels, np.concatenate(parts))))

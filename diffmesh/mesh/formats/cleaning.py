@@ -47,7 +47,7 @@ def clean(raw: RawMesh) -> tuple[np.ndarray, np.ndarray, Groups, Groups]:
     if raw.node_sets:
         outline = exterior_facets(cells)
         for name, nodes in raw.node_sets.items():
-            if not len(boundaries.get(name, ())):
+            if not len(boundaries.get(name, ())) and not len(regions.get(name, ())):
                 boundaries[name] = outline[np.isin(outline, nodes).all(axis=1)]
 
     used = np.zeros(len(points), bool)

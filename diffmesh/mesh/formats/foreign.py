@@ -32,12 +32,13 @@ def read_vtk(path: Path, head: bytes) -> RawMesh:
 
     announced = re.search(rb'(?:\nPOINTS |NumberOfPoints=")(\d+)', head)
     require_size(int(announced[1]) if announced else 0, 0)
-    # VTK logs a failure and carries on with what it has.
+    # VTK reports a failure and carries on; `pyvista.read` would log it and return what there is.
     with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as log:
-        dataset = pyvista.read(path)
+        reader = pyvista.get_reader(path).reader
+        reader.Update()
     if log.events:
         raise ValueError(f"truncated or damaged (VTK: {log.events[0].alert:.120})")
-    return from_pyvista(dataset)
+    return from_pyvista(pyvista.wrap(reader.GetOutputDataObject(0)))
 
 
 def from_pyvista(dataset: Any) -> RawMesh:

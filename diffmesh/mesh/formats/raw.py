@@ -1,6 +1,7 @@
 """A mesh as a file holds it: cells of any shape, with named sets of them."""
 
 import re
+import warnings
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -113,6 +114,13 @@ def node_indices(tags: np.ndarray, used: np.ndarray) -> np.ndarray:
     if len(missing):
         raise ValueError(f"node index {missing[0]} is out of range: the file has no such node")
     return order[places]
+
+
+def warn_if_cut_off(used: np.ndarray, n_points: int) -> None:
+    """For formats with no closing mark: a file cut between two cells leaves points unused."""
+    spare = n_points - len(np.unique(used))
+    if len(used) and spare > max(0.05 * n_points, 2):
+        warnings.warn(f"{spare} points belong to no cell: is the file truncated?", stacklevel=2)
 
 
 def _are_labels(values: np.ndarray) -> bool:

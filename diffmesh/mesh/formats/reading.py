@@ -3,7 +3,6 @@
 import contextlib
 import os
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,13 +20,9 @@ _VTK = (".vtk", ".vtu", ".vtp", ".vts", ".vtr", ".vti")
 _MESHIO = {
     ".mesh": "medit",
     ".meshb": "medit",
-    ".bdf": "nastran",
-    ".nas": "nastran",
     ".xml": "dolfin",
     ".xdmf": "xdmf",
     ".med": "med",
-    ".exo": "exodus",
-    ".e": "exodus",
 }
 
 
@@ -71,8 +66,8 @@ def _read_file(path: Path) -> RawMesh:
         if len(data) != path.stat().st_size or suffix != path.suffix:
             path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / f"mesh{suffix}"
             path.write_bytes(data)
-        if suffix == ".mesh" and b"End" not in data[-1000:]:
-            warnings.warn("the Medit file has no closing 'End': is it truncated?", stacklevel=2)
+        if suffix == ".mesh" and b"end" not in data[-1000:].lower():
+            raise ValueError("it has no closing 'End': truncated, or not a Medit mesh")
         if suffix in _VTK:
             return foreign.read_vtk(path, data[:4096])
         return foreign.read_with_meshio(path, _MESHIO[suffix])

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from diffmesh.mesh.formats.raw import RawMesh
+from diffmesh.mesh.formats.raw import RawMesh, warn_if_cut_off
 from diffmesh.mesh.formats.stream import Stream
 from diffmesh.mesh.formats.text import decode, numbers
 from diffmesh.mesh.validation import require_size
@@ -65,6 +65,7 @@ def read_obj(data: bytes) -> RawMesh:
             marks[key].append((len(sizes), words))
     raw = RawMesh(numbers(" ".join(points)).reshape(-1, 3), loose=True)
     raw.add_faces(np.array(sizes, np.int64), np.array(nodes, np.int64))
+    warn_if_cut_off(np.array(nodes), len(points))
     for starts in marks.values():
         for (start, names), (end, _) in zip(starts, [*starts[1:], (len(sizes), [])], strict=False):
             for name in names:
@@ -90,7 +91,7 @@ def read_ply(data: bytes) -> RawMesh:
         elif words[:1] == ["property"]:
             length = _PLY_TYPES[words[2]] if words[1] == "list" else ""
             properties.append((words[-1], _PLY_TYPES[words[-2]], length))
-    require_size(*(elements.get(name, (0,))[0] for name in ("vertex", "face")))
+    require_size(elements["vertex"][0], elements.get("face", (0,))[0])
     tables = {name: _ply_table(stream, *element) for name, element in elements.items()}
     vertex, face = tables["vertex"], tables.get("face", {})
     raw = RawMesh(
