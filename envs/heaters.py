@@ -9,10 +9,11 @@ from torch import Tensor
 
 from diffmesh.envs.layout import Parts
 from diffmesh.envs.setting import FULL_POWER
-from diffmesh.envs.task import SPOTS, WIDTH, Clock, Task
+from diffmesh.envs.task import WIDTH, Clock, Task
 from diffmesh.physics import Obstacles
 
 HEATERS = 2
+SPOTS = 3
 POWER_COST = 0.01  # of a step with every heater at full power
 OBSTACLES = 4  # at most; on a line, where each one cuts the part in two, one
 RADIUS = (0.1, 0.3)
@@ -84,12 +85,13 @@ class HeaterTask(Task):
             spare = rng.integers(1, slots + 1)
             centers[spare:], radii[spare:] = centers[0], radii[0]
         places = setting.inner.draw_points(rng, 4 * SPOTS)
+        layout = stated.heaters and stated.heaters.layout
         covered = (np.linalg.norm(places[:, None] - centers, axis=2) < radii).any(1)
         spots = places[covered.argsort(kind="stable")[: self._n_spots]]
         return self._draw_spots(rng, spots) | {
             "field": setting.initial,
             "target": setting.initial if stated.target is None else stated.target,
-            "heaters": self._draw_apart(rng),
+            "heaters": self.mesh.project(layout.center) if layout else self._draw_apart(rng),
             "heater_power": (self.idle_action.view(self.n_movers, -1)[:, -1] + 1) / 2,
             "obstacles": centers,
             "obstacle_radius": radii,

@@ -28,7 +28,7 @@ class Layout:
         """Views `(*batch, *shape)` of every part of a tensor or array `(*batch, size)`."""
         batch = vector.shape[:-1]
         return {
-            name: vector[..., self.slices[name]].reshape(*batch, *shape)
+            name: vector[..., self.slices[name]].reshape((*batch, *shape))
             for name, shape in self.shapes.items()
         }
 

@@ -18,18 +18,19 @@ _TRIES = 12
 
 
 def steer(
-    ground: Ground, start: Tensor, controls: Tensor, speed: float, gaps: np.ndarray
+    ground: Ground, start: Tensor, controls: Tensor, speed: float, gaps: np.ndarray, hold: int
 ) -> Tensor:
-    """The path `(steps, batch, M, dim)` of M movers; differentiable by `start` and `controls`.
+    """The path `(steps * hold, batch, M, dim)` of M movers; differentiable by `start` and `controls`.
 
     Args:
         start: `(batch or 1, M, dim)`.
         controls: `(steps, batch, M, dim or more)`, whose first `dim` columns are velocities.
         gaps: `(M, M)`, the least distance between two movers.
+        hold: how many steps each control lasts.
     """
     if torch.is_grad_enabled() and (start.requires_grad or controls.requires_grad):
-        return _Steer.apply(start, controls, ground, speed, gaps)
-    return torch.from_numpy(_steer(ground, _array(start), _array(controls), speed, gaps)[0])
+        return _Steer.apply(start, controls, ground, speed, gaps, hold)
+    return torch.from_numpy(_steer(ground, _array(start), _array(controls), speed, gaps, hold)[0])
 
 
 def drift(ground: Ground, start: Tensor, velocity: Tensor, steps: int) -> tuple[Tensor, Tensor]:
@@ -46,16 +47,16 @@ def _array(tensor: Tensor) -> np.ndarray:
 class _Steer(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, start: Tensor, controls: Tensor, ground: Ground, speed: float, gaps: np.ndarray
+        ctx: Any, start: Tensor, controls: Tensor, ground: Ground, speed: float, gaps: np.ndarray, hold: int
     ) -> Tensor:
-        path, *ctx.slopes = _steer(ground, _array(start), _array(controls), speed, gaps)
-        ctx.sizes = (start.shape[0], controls.shape[-1])
+        path, *ctx.slopes = _steer(ground, _array(start), _array(controls), speed, gaps, hold)
+        ctx.sizes = (start.shape[0], controls.shape[-1], hold)
         return torch.from_numpy(path)
 
     @staticmethod
     def backward(ctx: Any, by_path: Tensor) -> tuple[Tensor | None, ...]:
         by_start, by_controls = _steer_back(_array(by_path), *ctx.slopes, *ctx.sizes)
-        return torch.from_numpy(by_start), torch.from_numpy(by_controls), None, None, None
+        return torch.from_numpy(by_start), torch.from_numpy(by_controls), None, None, None, None
 
 
 @numba.njit(cache=True, inline="always")
@@ -86,14 +87,14 @@ def _push_out(goal: np.ndarray, center: np.ndarray, gap: float) -> np.ndarray:
 
 @numba.njit(cache=True)
 def _steer(
-    ground: Ground, start: np.ndarray, controls: np.ndarray, speed: float, gaps: np.ndarray
+    ground: Ground, start: np.ndarray, controls: np.ndarray, speed: float, gaps: np.ndarray, hold: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The path, and what its derivative needs: a mover's new place changes by
 
     slopes[0] · (its old place + reach · its velocity) + slopes[1] · (the place of its partner).
     """
-    steps, batch, movers, _ = controls.shape
-    dim = start.shape[2]
+    _, batch, movers, _ = controls.shape
+    steps, dim = len(controls) * hold, start.shape[2]
     path = np.empty((steps, batch, movers, dim), start.dtype)
     slopes = np.zeros((steps, batch, movers, 2, dim, dim))
     reaches = np.zeros((steps, batch, movers))
@@ -109,12 +110,12 @@ def _steer(
                 here, own = now[mover], slopes[step, scene, mover]
                 reach, longest = speed, 0.0
                 for a in range(dim):
-                    longest += (speed * controls[step, scene, mover, a]) ** 2
+                    longest += (speed * controls[step // hold, scene, mover, a]) ** 2
                     own[0, a, a] = 1.0  # it stays where it is unless a try succeeds
                 longest = np.sqrt(longest) + 1e-4 * speed
                 for _ in range(_TRIES):
                     for a in range(dim):
-                        goal[a] = here[a] + reach * controls[step, scene, mover, a]
+                        goal[a] = here[a] + reach * controls[step // hold, scene, mover, a]
                     partner, turn = _too_near(now, mover, goal, gaps, 1.0), slope
                     if partner >= 0:
                         turn = _push_out(goal, now[partner], gaps[mover, partner])
@@ -154,10 +155,11 @@ def _steer_back(
     partners: np.ndarray,
     starts: int,
     columns: int,
+    hold: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     steps, batch, movers, dim = by_path.shape
     by_start = np.zeros((starts, movers, dim), by_path.dtype)
-    by_controls = np.zeros((steps, batch, movers, columns), by_path.dtype)
+    by_controls = np.zeros((steps // hold, batch, movers, columns), by_path.dtype)
     carried, after = np.zeros((batch, movers, dim)), np.empty(dim)
     for scene in range(batch):
         for step in range(steps - 1, -1, -1):
@@ -174,7 +176,7 @@ def _steer_back(
                         own += after[a] * slopes[step, scene, mover, 0, a, b]
                         other += after[a] * slopes[step, scene, mover, 1, a, b]
                     carried[scene, mover, b] = own
-                    by_controls[step, scene, mover, b] = own * reaches[step, scene, mover]
+                    by_controls[step // hold, scene, mover, b] += own * reaches[step, scene, mover]
                     if partner >= 0:
                         carried[scene, partner, b] += other
         for mover in range(movers):

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from diffmesh.envs.layout import Parts
-from diffmesh.envs.task import SPOTS, WIDTH, Clock, Task
+from diffmesh.envs.task import WIDTH, Clock, Task
 from diffmesh.physics import Obstacles
 
 OBSTACLES = 2
-RADIUS = 0.15
+RADIUS = 0.12
+SOURCES = 4
 ZONE = 0.6  # its radius: far more than the obstacles can cover
 
 
@@ -32,7 +33,7 @@ class ObstacleTask(Task):
         if stated.obstacles is not None:
             self.radius = stated.obstacles.radius.float().expand(len(stated.obstacles.center))
             self._cold = stated.obstacles.temperature.float()
-        spots = SPOTS if stated.sources is None else 0
+        spots = SOURCES if stated.sources is None else 0
         self._width = torch.full((spots,), float(setting.size(WIDTH, cells=0.75)))
         self._target = (setting.initial if stated.target is None else stated.target).float()
         parts: dict[str, tuple[tuple[int, ...], Any, float]] = {

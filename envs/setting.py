@@ -21,6 +21,7 @@ from diffmesh.envs.walk import make_ground
 from diffmesh.mesh import Mesh
 from diffmesh.physics import Dirichlet, HeatProblem, Obstacles, Sources
 from diffmesh.physics.problem import conditions, per_cell
+from diffmesh.scenario.scenario import Heaters, Scenario, is_scenario
 
 STEPS = 100
 TIME_STEP = 0.01
@@ -39,7 +40,7 @@ class Stated:
     target_weight: Tensor | None = None
     sources: Sources | None = None
     obstacles: Obstacles | None = None
-    heaters: Any = None
+    heaters: Heaters | None = None
 
 
 class Setting:
@@ -89,6 +90,8 @@ def make_setting(mesh: Any, scenario: Any) -> Setting:
     """The setting of a scenario, of a bare mesh or, with neither, of the default plate."""
     if mesh is not None and scenario is not None:
         raise ValueError("give mesh or scenario, not both: a scenario names its own mesh")
+    if is_scenario(mesh):
+        raise ValueError(f"mesh: {mesh} is a scenario file; pass it as scenario")
     if scenario is not None:
         return _from_scenario(scenario)
     if mesh is None:
@@ -102,8 +105,6 @@ def make_setting(mesh: Any, scenario: Any) -> Setting:
 
 
 def _from_scenario(scenario: Any) -> Setting:
-    from diffmesh.scenario import Scenario
-
     if isinstance(scenario, str | os.PathLike):
         scenario = Scenario.read(scenario)
     if not isinstance(scenario, Scenario):

@@ -89,7 +89,7 @@ class MeshHeatEnv(TaskEnv):
 
 
 class MeshHeatObstacleEnv(TaskEnv):
-    """Steer two cold obstacles so that a zone stays cool while three heat sources drift about.
+    """Steer two cold obstacles so that a zone stays cool while four heat sources drift about.
 
     ## Actions
     For each obstacle a velocity along each axis, in [-1, 1] and clipped to it; 1 is 0.08 a step.

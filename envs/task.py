@@ -29,7 +29,6 @@ from diffmesh.simulator import Simulator
 SPEED = 0.08  # of a mover, along each axis
 DRIFT = 0.03  # of a spot
 WIDTH = 0.12  # of heaters and spots
-SPOTS = 3
 SPOT_POWER = (1.0, 2.0)
 MOTION_COST = 0.002  # of a step with every mover at full speed along every axis
 _DRAWS = 64  # tries at placing the movers apart
@@ -41,8 +40,8 @@ class Trajectory(NamedTuple):
 
     field: Tensor  # (steps, batch, nodes)
     target: Tensor  # (steps, batch, nodes), or broadcastable to it
-    position: Tensor  # (steps, batch, movers, dim): the heaters, or the obstacles that move
-    spots: Tensor  # (steps, batch or 1, spots, dim): what drifts
+    position: Tensor  # (steps * hold, batch, movers, dim): the heaters, or moving obstacles
+    spots: Tensor  # (steps * hold, batch or 1, spots, dim): what drifts
     action: Tensor  # (steps, batch, action_size)
     cost: Tensor  # (steps, batch)
 
@@ -119,17 +118,23 @@ class Task:
         action = _checked("action", action, (len(state), self.action_size))
         return self._step(state, action.to(state.dtype).clamp(-1, 1))
 
-    def predictor(self, state: Tensor, steps: int) -> Callable[[Tensor], Trajectory]:
+    def predictor(
+        self, state: Tensor, steps: int, *, hold: int = 1
+    ) -> Callable[[Tensor], Trajectory]:
         """A differentiable function from actions `(steps, batch, action_size)` to their outcome.
 
         It does in one call what `steps` calls of `step` do, and works out only once what the
         actions cannot change. One state `(1, size)` serves any batch. Keep actions within ±1.
+
+        With `hold`, each action lasts that many steps, which the simulator takes as one long step
+        with everything at its halfway place: a cheap, approximate look far ahead.
         """
         now = Parts(self.state_layout, _checked("state", state, (None, self.state_layout.size)))
+        steps, hold = require_count("steps", steps), require_count("hold", hold)
         if len(self._times(now)) > 1:
             raise ValueError("state: with boundaries that vary in time, predict one step count")
-        spots = self._drift(now, require_count("steps", steps))[0]
-        evolve = self._evolver(self._clock(now), now, spots)
+        spots, halfway = self._drift(now, steps * hold)[0], slice(hold // 2, None, hold)
+        evolve = self._evolver(self._clock(now, hold), now, spots[halfway])
 
         def predict(actions: Tensor) -> Trajectory:
             batch = actions.shape[1] if len(state) == 1 and actions.ndim == 3 else len(state)
@@ -138,8 +143,8 @@ class Task:
                     f"actions must have shape ({steps}, {batch}, {self.action_size}), "
                     f"got {tuple(actions.shape)}"
                 )
-            position, power = self._act(now, actions)
-            field, target = evolve(position, power)
+            position, power = self._act(now, actions, hold)
+            field, target = evolve(position[halfway] if hold > 1 else position, power)
             cost = self._cost(now, field, target, actions)
             return Trajectory(field, target, position, spots, actions, cost)
 
@@ -160,11 +165,11 @@ class Task:
         now = self.state_layout.split(state.detach())
         return Frame(now["field"], plan=plan, caption=caption, **self._drawn(now))
 
-    def with_backend(self, backend: str) -> "Task":
-        """The same task on another back end, with simulators and statistics of its own."""
+    def with_backend(self, backend: str, **options: Any) -> "Task":
+        """The same task on simulators of its own, built with `backend` and `options`."""
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
-        twin._use(backend)
+        twin._use(backend, **options)
         return twin
 
     @property
@@ -288,26 +293,32 @@ class Task:
             )
         return Sources(center, power, width, per_step=True)
 
-    def _use(self, backend: str) -> None:
-        problem, dt = self.setting.problem, self.setting.dt
-        self._stride = math.ceil(self.setting.steps / _PREVIEW)
-        self.simulator = Simulator(problem, dt=dt, backend=backend)
-        self._preview = Simulator(problem, dt=dt * self._stride, backend=backend)
+    def _use(self, backend: str, **options: Any) -> None:
+        self._simulator_options = {"backend": backend, **options}
+        self._simulators: dict[int, Simulator] = {}
+        self.simulator = self._simulator(1)
+
+    def _simulator(self, hold: int) -> Simulator:
+        """The simulator whose step is `hold` of the task's."""
+        if hold not in self._simulators:
+            problem, dt = self.setting.problem, self.setting.dt
+            self._simulators[hold] = Simulator(problem, hold * dt, **self._simulator_options)
+        return self._simulators[hold]
 
     def _times(self, now: Parts) -> list[float]:
         """The step counts in a batch, where they matter."""
         return now["step"].round().unique().tolist() if self.setting.timed else [0.0]
 
-    def _clock(self, now: Parts) -> Clock:
-        return Clock(self.simulator, self._times(now)[0] * self.setting.dt)
+    def _clock(self, now: Parts, hold: int = 1) -> Clock:
+        return Clock(self._simulator(hold), self._times(now)[0] * self.setting.dt)
 
     def _drift(self, now: Parts, steps: int) -> tuple[Tensor, Tensor]:
         return drift(self.setting.inner.ground, now["spots"], now["spot_velocity"], steps)
 
-    def _act(self, now: Parts, actions: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _act(self, now: Parts, actions: Tensor, hold: int = 1) -> tuple[Tensor, Tensor | None]:
         """The movers' path, and their shares of full power `(steps, batch, movers)` if any."""
         controls = actions.reshape(*actions.shape[:2], self.n_movers, -1)
-        position = steer(self.setting.ground, now[self.movers], controls, self.speed, self._gaps)
+        position = steer(self.setting.ground, now[self.movers], controls, self.speed, self._gaps, hold)
         if controls.shape[3] == position.shape[3]:
             return position, None
         return position, torch.add(_HALF, controls.select(3, -1), alpha=0.5)
@@ -334,11 +345,12 @@ class Task:
 
     def _idle_error(self, state: Tensor) -> Tensor:
         now = Parts(self.state_layout, state)
-        count = math.ceil(self.setting.steps / self._stride)
-        spots = self._drift(now, count * self._stride)[0][self._stride // 2 :: self._stride]
+        hold = math.ceil(self.setting.steps / _PREVIEW)
+        count = math.ceil(self.setting.steps / hold)
+        spots = self._drift(now, count * hold)[0][hold // 2 :: hold]
         idle = self._act(now, self.idle_action.expand(count, len(state), -1))
-        errors = self._error(now, *self._evolve(Clock(self._preview, 0.0), now, spots, *idle))
-        errors[-1] *= (1 + 1 / self._stride) / 2  # the trapezoidal rule
+        errors = self._error(now, *self._evolve(self._clock(now, hold), now, spots, *idle))
+        errors[-1] *= (1 + 1 / hold) / 2  # the trapezoidal rule
         # Each episode sums its own row, so that its scale does not depend on the batch.
         return errors.T.contiguous().mean(1).clamp_min(1e-6 * self.setting.span**2)
 
