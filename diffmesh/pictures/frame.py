@@ -34,7 +34,8 @@ class Frame:
         radii: (O,), needed with `obstacles`.
         trails: (T, S, dim) where the heaters have been, oldest first.
         plan: (H, S, dim) where they mean to go.
-        zone: (nodes,) a region to outline: a boolean mask, or any level that is positive inside.
+        zone: (nodes,) a region to outline. A mask or weights are outlined at half their greatest
+            value; a level that is negative outside, at 0.
         sensors: (P, dim) positions.
         caption: one line of plain text.
     """

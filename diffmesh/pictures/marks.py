@@ -73,7 +73,8 @@ def _rimmed(centers: np.ndarray, radius: float, colour: Colour, unit: float) -> 
 
 def _obstacles(centers: np.ndarray, radii: np.ndarray, skin: Skin) -> list[np.ndarray]:
     seen = np.linalg.norm(centers - centers.clip(*skin.box), axis=1) < radii
-    centers, radii, unit = centers[seen], radii[seen], skin.extent
+    balls = np.unique(np.c_[centers, radii][seen], axis=0)  # repeats would add up their opacity
+    centers, radii, unit = balls[:, :3], balls[:, 3], skin.extent
     if skin.dim == 1:
         ends = centers[:, None] + radii[:, None, None] * [[-1, 0, 0], [1, 0, 0]]
         return [_discs(_line(pair, unit / 400)[0], unit / 80, SLATE) for pair in ends]
@@ -91,7 +92,7 @@ def _line(corners: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _zone_outline(zone: np.ndarray, skin: Skin) -> np.ndarray:
     """Evenly spread points on the skin at which the zone's level passes 0."""
-    level = skin.weights @ (zone - 0.5 if zone.min() >= 0 and zone.max() == 1 else zone)
+    level = skin.weights @ (zone - zone.max() / 2 if zone.min() >= 0 else zone)
     inside = level[skin.triangles] > 0
     starts = skin.triangles
     ends = np.roll(starts, 1, axis=1)

@@ -127,6 +127,11 @@ def _studio() -> _Studio:
     return _studios.setdefault(os.getpid(), _Studio())
 
 
+def dismiss() -> None:
+    """End the child process now, to free its memory. The next picture starts another."""
+    _studios.pop(os.getpid(), None)
+
+
 def window_class(skin: Skin, engine: str) -> str | None:
     """The VTK window class that can draw this skin here, or None if matplotlib is to draw it."""
     if engine == "matplotlib" or skin.dim == 1:

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from diffmesh.mesh import Mesh
 
 _TOWARDS_CAMERA = np.array([0.52, -0.68, 0.52])
+_FACE_ON = np.array([[0.25, -0.45, 0.86], [0.3, -0.9, 0.3], [0.9, -0.3, 0.3], [0.3, 0.8, 0.5]])
+_ROOM = 0.022  # round the mesh, as a share of its extent, for marks that sit on its edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,7 @@ class Skin:
     weights: scipy.sparse.csr_array  # (P, nodes)
     axes: np.ndarray  # (3, 3) rows: the picture's right, its up, and towards the camera
     box: np.ndarray  # (2, 3) the whole mesh's lower and upper corners
-    view: np.ndarray  # (2, 3) the same along `axes`
+    view: np.ndarray  # (2, 3) the same along `axes`, with a little room
     ragged: bool  # whether its outline has slanted edges, which need anti-aliasing
     key: bytes  # equal for equal skins
 
@@ -56,8 +58,9 @@ def skin_of(mesh: "Mesh", cut: Any = None) -> Skin:
     nodes = in_space(as_array("mesh.points", mesh.points))
     cells, outline = mesh.cells.cpu().numpy(), mesh.outline.cpu().numpy()
     box = np.stack([nodes.min(axis=0), nodes.max(axis=0)])
-    axes = _axes(mesh.dim)
+    axes = np.eye(3) if mesh.dim < 3 else _axes(nodes, cells)
     view = np.stack([(nodes @ axes.T).min(axis=0), (nodes @ axes.T).max(axis=0)])
+    view += _ROOM * np.ptp(view, axis=0)[:2].max() * np.c_[[-1, 1]]
     if cut is not None and (mesh.cell_dim != 3 or as_array("cut", cut).shape != (3,)):
         raise ValueError(f"cut must be a point (x, y, z), and only a solid is cut; got {cut!r}")
 
@@ -78,10 +81,15 @@ def skin_of(mesh: "Mesh", cut: Any = None) -> Skin:
     return Skin(mesh.dim, points, triangles, weights, axes, box, view, ragged, key)
 
 
-def _axes(dim: int) -> np.ndarray:
-    if dim < 3:
-        return np.eye(3)
-    towards = _TOWARDS_CAMERA / np.linalg.norm(_TOWARDS_CAMERA)
+def _axes(nodes: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The usual view from above a corner, unless another shows clearly more of a surface."""
+    views = np.vstack([_TOWARDS_CAMERA, _FACE_ON])
+    views /= np.linalg.norm(views, axis=1, keepdims=True)
+    towards = views[0]
+    if cells.shape[1] == 3:
+        a, b, c = nodes[cells].swapaxes(0, 1)
+        shown = np.abs(np.cross(b - a, c - a) @ views.T).sum(axis=0)
+        towards = views[shown.argmax()] if shown.max() > 1.15 * shown[0] else towards
     right = np.cross([0.0, 0.0, 1.0], towards)
     right /= np.linalg.norm(right)
     return np.stack([right, np.cross(towards, right), towards])

@@ -7,11 +7,16 @@ from typing import Any
 import matplotlib
 import numpy as np
 import pyvista as pv
-from vtkmodules.vtkRenderingCore import vtkPointGaussianMapper, vtkTextActor
+from vtkmodules.vtkRenderingCore import (
+    vtkPointGaussianMapper,
+    vtkPolyDataMapper2D,
+    vtkTextActor,
+    vtkTexturedActor2D,
+)
 
 from diffmesh.pictures.chrome import FONT_SIZE, FOOTER, TEXT, chrome, pixels_of
 from diffmesh.pictures.picture import GLOSS, LIGHT, MARGIN, SHADE, Layout, Picture, Scale
-from diffmesh.pictures.skin import Skin
+from diffmesh.pictures.skin import Skin, in_space
 
 FONT = str(Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"))
 _WINDOW_CLASS = "VTK_DEFAULT_OPENGL_WINDOW"
@@ -38,6 +43,7 @@ class Stage:
         self.plotter = _plotter(panels + 1, window, window_class)
         # PyVista keeps every plotter until it is closed; this one should go with its last user.
         pv.plotting.plotter._ALL_PLOTTERS.pop(self.plotter._id_name, None)
+        self.plotter.render_window.SetWindowName(self.plotter.title)
         self._back, *fronts = self.plotter.renderers
         self._back.InteractiveOff()
         self.panels = [_Panel(renderer) for renderer in fronts]
@@ -49,6 +55,9 @@ class Stage:
         letters.SetFontFamilyAsString("File")
         letters.SetFontFile(FONT)
         letters.SetColor(*TEXT)
+        self._chrome: Any = vtkTexturedActor2D()
+        self._chrome.SetMapper(vtkPolyDataMapper2D())
+        self._back.AddViewProp(self._chrome)
         self._back.AddViewProp(self._caption)
         self._skin: Skin | None = None
         self._layout: Layout | None = None
@@ -93,8 +102,11 @@ class Stage:
         figure = chrome(layout, size)
         figure.canvas.draw()
         self._back.SetViewport(0, 0, 1, 1)
-        self._back.SetBackgroundTexture(pv.Texture(pixels_of(figure)))
-        self._back.TexturedBackgroundOn()
+        image = pixels_of(figure)
+        if old := self._chrome.GetTexture():
+            old.ReleaseGraphicsResources(self.plotter.render_window)
+        self._chrome.SetTexture(pv.Texture(image))
+        self._chrome.GetMapper().SetInputData(_inked_tiles(image))
         zoom, boxes = layout.zoom(size), layout.boxes(size)
         self._caption.SetPosition(round(zoom * MARGIN), round(zoom * (FOOTER - 4)))
         self._caption.GetTextProperty().SetFontSize(round(zoom * FONT_SIZE))
@@ -131,6 +143,7 @@ class _Panel:
         # Painted in order and in front of everything, so that a heater inside a solid shows.
         discs.ForceOpaqueOn()
         discs.UseBoundsOff()
+        discs.PickableOff()
         discs.GetShaderProperty().AddFragmentShaderReplacement(
             "//VTK::Depth::Impl", True, "gl_FragDepth = 0.0;", False
         )
@@ -180,6 +193,19 @@ def _plotter(viewports: int, window: bool, window_class: str | None) -> Any:
         os.environ.pop(_WINDOW_CLASS, None)
         if before is not None:
             os.environ[_WINDOW_CLASS] = before
+
+
+def _inked_tiles(image: np.ndarray, side: int = 16) -> pv.PolyData:
+    """Squares that cover what is not white. In software, texturing the rest slows every frame."""
+    height, width, _ = image.shape
+    inked = (image[::-1] < 255).any(axis=2)
+    for axis in 0, 1:
+        inked = np.logical_or.reduceat(inked, range(0, inked.shape[axis], side), axis)
+    corners = np.argwhere(inked.T)[:, None] + [(0, 0), (1, 0), (1, 1), (0, 1)]
+    pixels = np.minimum(side * corners, (width, height)).reshape(-1, 2)
+    tiles = pv.PolyData.from_regular_faces(in_space(pixels), np.arange(len(pixels)).reshape(-1, 4))
+    tiles.active_texture_coordinates = pixels / (width, height)
+    return tiles
 
 
 def _aim(camera: pv.Camera, skin: Skin, panel: np.ndarray) -> None:

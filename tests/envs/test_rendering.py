@@ -1,0 +1,37 @@
+import itertools
+
+import gymnasium
+import numpy as np
+import pytest
+
+from diffmesh.registration import ENTRY_POINTS
+
+
+@pytest.mark.parametrize("env_id", ENTRY_POINTS)
+def test_rgb_array_follows_the_episode_and_repeats_with_its_seed(env_id):
+    def frames():
+        with gymnasium.make(env_id, render_mode="rgb_array_list") as env:
+            env.reset(seed=0)
+            for _ in range(3):
+                env.step(np.full(env.action_space.shape, 0.5, np.float32))
+            return np.stack(env.render())
+
+    first = frames()
+    assert first.dtype == np.uint8
+    assert first.shape[::3] == (4, 3)
+    assert all((a != b)[:-40].any(axis=-1).mean() > 0.01 for a, b in itertools.pairwise(first))
+    np.testing.assert_array_equal(frames(), first)
+
+
+def test_record_video_writes_every_step(tmp_path):
+    pytest.importorskip("moviepy", reason="pip install moviepy")
+    ffmpeg = pytest.importorskip("imageio_ffmpeg")
+    env = gymnasium.make("MeshHeat-v0", render_mode="rgb_array", steps=4)
+    with gymnasium.wrappers.RecordVideo(env, str(tmp_path / "videos")) as env:
+        env.reset(seed=0)
+        for _ in range(4):
+            env.step(np.ones(env.action_space.shape, np.float32))
+        last = env.unwrapped.render()
+    _, *images = ffmpeg.read_frames(str(next((tmp_path / "videos").glob("*.mp4"))))
+    assert len(images) == 5
+    assert np.abs(np.frombuffer(images[-1], np.uint8) - last.ravel().astype(int)).mean() < 4
