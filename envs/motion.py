@@ -47,7 +47,13 @@ def _array(tensor: Tensor) -> np.ndarray:
 class _Steer(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, start: Tensor, controls: Tensor, ground: Ground, speed: float, gaps: np.ndarray, hold: int
+        ctx: Any,
+        start: Tensor,
+        controls: Tensor,
+        ground: Ground,
+        speed: float,
+        gaps: np.ndarray,
+        hold: int,
     ) -> Tensor:
         path, *ctx.slopes = _steer(ground, _array(start), _array(controls), speed, gaps, hold)
         ctx.sizes = (start.shape[0], controls.shape[-1], hold)
@@ -87,7 +93,12 @@ def _push_out(goal: np.ndarray, center: np.ndarray, gap: float) -> np.ndarray:
 
 @numba.njit(cache=True)
 def _steer(
-    ground: Ground, start: np.ndarray, controls: np.ndarray, speed: float, gaps: np.ndarray, hold: int
+    ground: Ground,
+    start: np.ndarray,
+    controls: np.ndarray,
+    speed: float,
+    gaps: np.ndarray,
+    hold: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The path, and what its derivative needs: a mover's new place changes by
 

@@ -150,6 +150,10 @@ class Task:
 
         return predict
 
+    def spot_paths(self, state: Tensor, steps: int) -> Tensor:
+        """Where the spots are after each of the next steps: `(steps, batch, spots, dim)`."""
+        return self._drift(Parts(self.state_layout, state), steps)[0]
+
     def observe(self, state: Tensor) -> Tensor:
         """The observation `(batch, observation_layout.size)`, in units that keep it of order 1."""
         return (state[:, self._n_hidden :] - self._offset) / self._unit
@@ -318,7 +322,9 @@ class Task:
     def _act(self, now: Parts, actions: Tensor, hold: int = 1) -> tuple[Tensor, Tensor | None]:
         """The movers' path, and their shares of full power `(steps, batch, movers)` if any."""
         controls = actions.reshape(*actions.shape[:2], self.n_movers, -1)
-        position = steer(self.setting.ground, now[self.movers], controls, self.speed, self._gaps, hold)
+        position = steer(
+            self.setting.ground, now[self.movers], controls, self.speed, self._gaps, hold
+        )
         if controls.shape[3] == position.shape[3]:
             return position, None
         return position, torch.add(_HALF, controls.select(3, -1), alpha=0.5)

@@ -1,0 +1,104 @@
+"""Moving-horizon estimation of the field and the conductivity from a few noisy sensors.
+
+Over the last steps, with the heaters as they were observed, it minimises
+
+    Σ |sensors(u) − readings|² / noise²  +  |c|² / spread²  +  information · (θ − θ₀)²
+
+by backpropagation through the simulator. θ is the logarithm of the conductivity over the model's,
+and c are the heights of smooth bumps, one at each sensor, that correct the window's first field.
+What leaves the window lives on in that field, in θ₀ and in its `information`.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffmesh.controllers.quasi_newton import minimize
+from diffmesh.envs import SensorTask
+
+WINDOW = 10
+EVALUATIONS = 3
+BUMP_WIDTH = 0.3  # in the task's unit of length
+FIRST_SPREAD, LATER_SPREAD = 0.1, 0.005  # of c, in the task's unit of temperature
+FIRST_INFORMATION = 6.0  # one over the variance of θ
+SENSITIVITY = 0.4  # of a reading by θ, as a share of its rise
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """The window of observed states `(length, size)`, and the estimate at its start."""
+
+    history: Tensor
+    field: Tensor  # (1, nodes), without the bumps
+    unknowns: np.ndarray  # θ, then c over the temperature unit
+    prior: float  # θ₀
+    information: float
+    spread: float
+
+
+class Estimator:
+    """Turns the observed part of a `SensorTask`'s state into a whole one."""
+
+    def __init__(self, task: SensorTask) -> None:
+        self.task = task
+        setting, points = task.setting, task.mesh.points.detach()
+        distance = torch.cdist(points[task.sensors], points) / (BUMP_WIDTH * setting.length)
+        self._bumps = setting.span * torch.exp(-(distance**2) / 2).float()
+        self._upper = np.array([1.5] + [2.0] * len(task.sensors))
+        # A bump's share of its first height, as it spreads: the guess at the curvature.
+        spreading = 2 * setting.conductivity / setting.heat_capacity * setting.dt
+        growth = 1 + np.arange(WINDOW + 1) * spreading / (BUMP_WIDTH * setting.length) ** 2
+        apart = distance[:, task.sensors].numpy()
+        seen = [np.exp(-(apart**2) / (2 * g)) / g ** (task.mesh.cell_dim / 2) for g in growth]
+        self._grams = np.cumsum([s @ s.T for s in seen], 0) * (setting.span / task.noise) ** 2
+
+    def update(self, seen: Tensor, belief: Belief | None) -> tuple[Tensor, Belief]:
+        """The estimated state `(1, size)`, after the one that `task.state_from` gave."""
+        task, layout = self.task, self.task.state_layout
+        if belief is None:
+            unknowns, field = np.zeros(len(self._upper)), seen[:, layout.slices["field"]]
+            belief = Belief(seen[:0], field, unknowns, 0.0, FIRST_INFORMATION, FIRST_SPREAD)
+        history = torch.cat([belief.history, seen])
+        past = layout.split(history)
+        precision = torch.full((len(self._upper),), belief.spread**-2)
+        precision[0] = belief.information
+        centre = torch.zeros(len(self._upper))
+        centre[0] = belief.prior
+        tried: list[Tensor] = []
+
+        def misfit(unknowns: Tensor) -> Tensor:
+            fields = torch.addmm(belief.field, unknowns[:, 1:], self._bumps)
+            if len(history) > 1:
+                first = layout.replace(history[:1], field=fields, conductivity=unknowns[:, 0].exp())
+                later = task.replay(
+                    first, past["heaters"][1:, None], past["heater_power"][1:, None]
+                )
+                fields = torch.cat([fields, later[:, 0]])
+            errors = (fields.index_select(1, task.sensors) - past["readings"]) / task.noise
+            value = errors.square().sum() + ((unknowns - centre).square() * precision).sum(1)
+            tried.append(fields.detach())
+            return value
+
+        rises = (past["readings"] - task.setting.ambient) / task.noise
+        gained = SENSITIVITY**2 * (rises.square() - 1).mean(1).clamp_min(0) * len(task.sensors)
+        curvature = np.diag(precision.double().numpy())
+        curvature[0, 0] += float(gained.sum()) * SHORT
+        curvature[1:, 1:] += self._grams[len(history) - 1]
+        found = minimize(
+            misfit, belief.unknowns[None], -self._upper, self._upper,
+            evaluations=EVALUATIONS, curvature=lambda _: 2 * curvature, tolerance=1e-3,
+        )  # fmt: skip
+        unknowns, fields = found.x[0], tried[found.origin[0]]
+        state = layout.replace(
+            seen, field=fields[-1:], conductivity=torch.tensor(unknowns[:1]).float().exp()
+        )
+        if len(history) <= WINDOW:
+            return state, replace(belief, history=history, unknowns=unknowns)
+        information = FORGET * belief.information + float(gained[0]) * SHORT
+        kept = np.concatenate([unknowns[:1], 0 * unknowns[1:]])
+        return state, Belief(history[1:], fields[1:2], kept, kept[0], information, LATER_SPREAD)
+
+
+SHORT, FORGET = 0.5, 0.98

@@ -1,0 +1,180 @@
+"""Model-predictive control by backpropagation through the simulator.
+
+Each decision shifts the last plan by one step, rolls out a few escapes from it, and improves it and
+the best escape together with a bounded quasi-Newton method. The better plan's first action is
+applied.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffmesh.checks import require_count, require_number
+from diffmesh.controllers.escapes import Escapes
+from diffmesh.controllers.objective import Cost, Goal, Objective
+from diffmesh.controllers.planner import Decision, Plan, Planner, shifted, step_weights
+from diffmesh.controllers.quasi_newton import minimize
+from diffmesh.envs import HeaterTask
+from diffmesh.physics.scene import as_real_tensor
+
+MAX_VARIABLES = 4000  # the optimiser's model is a dense matrix
+_COLD_START = 3  # times the iterations, where there is no plan to start from
+_NEEDED = 0.05  # an error that calls for an idle heater, in the task's unit of temperature
+SCREEN, EVERY, TOL, RESCALE, WORST, FETCH = 3, 1, 1e-2, False, True, True
+
+
+class GradientMPC(Planner):
+    """Gradient MPC for any of the tasks. `predict` returns the action and a `Plan`.
+
+    Args:
+        env: a diffmesh env, vector env or task. Only the task's definition is read.
+        horizon: the number of steps planned.
+        hold: how many steps each planned action lasts; these are simulated as one long step.
+        iterations: rollouts with their gradient per decision; three times as many for the first.
+        escapes: how many escapes from local minima are optimised beside the plan.
+        terminal_weight: the last step's cost is taken to go on for this many more steps.
+        cost: in place of the task's, a differentiable function from a `Trajectory` to step costs
+            `(steps, batch)`, or to totals `(batch,)`.
+        max_rate: the most that an entry of the action may change in a step, starting from the idle
+            action: a number or `(action_size,)`.
+        max_temperature: an upper limit at every node. `Plan.violation` reports any excess.
+        time_budget: seconds, after which a decision stops iterating. Results then depend on the
+            machine's speed.
+        backend: of the simulator that it plans on.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        horizon: int = 16,
+        hold: int = 1,
+        iterations: int = 5,
+        escapes: int = 1,
+        terminal_weight: float = 4.0,
+        cost: Cost | None = None,
+        max_rate: Any = None,
+        max_temperature: float | None = None,
+        time_budget: float | None = None,
+        backend: str = "gn",
+    ) -> None:
+        super().__init__(env, backend, tolerance=TOL)
+        size = self.task.action_size
+        if require_count("horizon", horizon) * size > MAX_VARIABLES * require_count("hold", hold):
+            raise ValueError(
+                f"horizon {horizon} would plan over {MAX_VARIABLES} numbers; shorten it or raise hold"
+            )
+        if cost is not None and not callable(cost):
+            raise ValueError(f"cost must be a function of a Trajectory, got {cost!r:.60}")
+        if max_rate is not None:
+            max_rate = as_real_tensor("max_rate", max_rate, positive=True).detach().float().numpy()
+            if max_rate.shape not in ((), (size,)):
+                raise ValueError(f"max_rate must be one number or {size}, got {max_rate.shape}")
+            max_rate = np.full(size, max_rate)
+        if max_temperature is not None:
+            max_temperature = require_number("max_temperature", max_temperature)
+        if time_budget is not None:
+            time_budget = require_number("time_budget", time_budget, positive=True)
+        weights = step_weights(horizon, hold, terminal_weight)
+        self._goal = Goal(weights, hold, cost, max_rate, max_temperature)
+        self._iterations = require_count("iterations", iterations)
+        self._n_escapes = require_count("escapes", escapes, least=0)
+        self._escapes = Escapes(self.task, hold)
+        self._time_budget = np.inf if time_budget is None else time_budget
+        self._warned = False
+
+    def _plan(self, state: Tensor, last: Plan | None, began: float) -> Decision:
+        task, goal = self.task, self._goal
+        shape = len(goal.weights), task.action_size
+        now = task.state_layout.split(state.numpy()[0])
+        previous = (task.idle_action if last is None else last.actions[0]).numpy()
+        objective = Objective(task, goal, state, previous)
+        warm = last is not None and last.actions.shape == shape and last._memory is not None
+        if last is not None and warm:
+            plan, worst = shifted(last.actions.numpy(), goal.hold), last._memory
+        else:
+            plan = np.zeros(shape, np.float32)
+            worst = self._escapes.worst(
+                now, now["field"] - now.get("target", task.setting.ambient)
+            )[0]
+        starts = [plan, *self._best_escapes(objective, now, plan, worst, state)]
+        found = minimize(
+            objective,
+            np.stack(starts).reshape(len(starts), -1).astype(np.float64),
+            objective.lower,
+            objective.upper,
+            evaluations=self._iterations * (1 if warm else _COLD_START),
+            curvature=objective.curvature,
+            tolerance=1e-4,
+            race=True,
+            rescale=RESCALE or goal.cost is not None,
+            deadline=began + self._time_budget,
+        )
+        call, row = found.origin
+        path, violation = objective.tried[call], 0.0
+        error = (path.field[-1, row] - path.target.expand_as(path.field)[-1, row]).numpy(force=True)
+        worst, need = self._escapes.worst(now, error)
+        actions = plan = path.action[:, row].numpy(force=True)
+        if need > _NEEDED and FETCH:
+            actions = self._fetch_idle_heater(objective, now, actions, worst)
+        if goal.max_temperature is not None:
+            first, violation = objective.cooled(actions[0])
+            actions = np.concatenate([first[None], actions[1:]])
+            self._report(violation)
+        if actions is not plan:
+            path, row = objective.predict(torch.from_numpy(actions[:, None]).float()), 0
+        cost = objective.in_users_units(found.value.min())
+        return Decision(path, row, cost, found.evaluations, violation, worst)
+
+    def _best_escapes(
+        self,
+        objective: Objective,
+        now: dict[str, np.ndarray],
+        plan: np.ndarray,
+        worst: np.ndarray,
+        state,
+    ) -> np.ndarray:
+        step = round(float(now["step"]))
+        if not self._n_escapes or step % EVERY:
+            return plan[None][:0]
+        hold = self._goal.hold
+        spots = self.task.spot_paths(state, len(plan) * hold)[hold - 1 :: hold, 0].numpy()
+        goals = (
+            np.concatenate([spots, np.tile(worst, (len(plan), 1, 1))], axis=1) if WORST else spots
+        )
+        start = now[self.task.movers]
+        tries = self._escapes.propose(start, plan, goals, SCREEN * self._n_escapes, step // EVERY)
+        plans = np.clip(np.reshape(tries, (-1, plan.size)), objective.lower, objective.upper)
+        if len(plans) > self._n_escapes:
+            values = objective(torch.from_numpy(plans).float()).numpy()
+            plans = plans[values.argsort()[: self._n_escapes]]
+        return plans.reshape(-1, *plan.shape)
+
+    def _fetch_idle_heater(
+        self, objective: Objective, now: dict[str, np.ndarray], plan: np.ndarray, worst: np.ndarray
+    ) -> np.ndarray:
+        """Start a heater that the plan never uses towards a need that lies beyond the horizon."""
+        task, dim = self.task, self.task.mesh.dim
+        if not isinstance(task, HeaterTask) or self._goal.cost is not None or not self._n_escapes:
+            return plan
+        powers = plan[:, dim :: dim + 1]
+        distance = np.linalg.norm(now["heaters"] - worst, axis=1)
+        idle = np.abs(powers - task.idle_action.numpy()[dim]).max(0) < 0.02
+        if not idle.any():
+            return plan
+        mover = int(np.where(idle, distance, np.inf).argmin())
+        sent = self._escapes.send(now["heaters"], plan, mover, np.tile(worst, (len(plan), 1)))
+        sent[:, dim :: dim + 1] = powers
+        return np.clip(sent.ravel(), objective.lower, objective.upper).reshape(plan.shape)
+
+    def _report(self, violation: float) -> None:
+        if violation > 0 and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"the temperature exceeds max_temperature by {violation:.3g}, and no action within "
+                "the limits prevents it; each Plan's violation gives the excess",
+                stacklevel=2,
+            )
