@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> Report:
     if heaters is None or scenario.target is None:
         raise ValueError(f"{args.scenario}: placement needs a [heaters] and a [target] table")
     if args.out:
-        paraview.require_result_path(args.out, (".vtu",))
+        paraview.require_result_path(args.out, (".vtu",), scenario.mesh_path)
     if args.picture:
         pictures.require_still_path(args.picture)
 

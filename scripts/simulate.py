@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> Report:
     sim = Simulator(scenario.problem, scenario.dt, backend=args.backend)
     mesh, dt = scenario.mesh, scenario.dt or 0.0
     steps = 0 if args.steady else scenario.steps or 0
-    out = args.out and paraview.require_result_path(args.out, (".pvd", ".vtu"))
+    out = args.out and paraview.require_result_path(args.out, (".pvd", ".vtu"), scenario.mesh_path)
     is_series = bool(out) and out.suffix.lower() == ".pvd"
     is_movie = bool(args.picture and steps) and not args.picture.lower().endswith(".png")
     if args.picture:

@@ -68,7 +68,7 @@ def _box_distance(boxes: np.ndarray, box: int, x: np.ndarray) -> float:
 
 
 @numba.njit(cache=True, error_model="numpy")
-def _project_on_face(
+def project_on_face(
     points: np.ndarray, nodes: np.ndarray, face: int, x: np.ndarray, work: np.ndarray
 ) -> float:
     """The squared distance to the face whose corners are the bits of `face`; inf if x misses it.
@@ -130,7 +130,7 @@ def _project_on_face(
 
 
 @numba.njit(cache=True)
-def _descend(
+def descend(
     points: np.ndarray,
     cells: np.ndarray,
     boxes: np.ndarray,
@@ -160,7 +160,7 @@ def _descend(
         leaf = box - leaves
         for cell in range(leaf * len(cells) // leaves, (leaf + 1) * len(cells) // leaves):
             for face in range(whole, whole - 1 if inside_only else 0, -1):
-                distance = _project_on_face(points, cells[cell], face, x, work)
+                distance = project_on_face(points, cells[cell], face, x, work)
                 if distance < best:
                     best, best_cell, best_face = distance, cell, face
                 if face == whole and distance < np.inf:
@@ -182,11 +182,11 @@ def _search(
     for query in range(count):
         x = queries[query]
         inside = corners == dim + 1
-        cell, face = _descend(points, cells, boxes, x, inside, work, stack)
+        cell, face = descend(points, cells, boxes, x, inside, work, stack)
         if cell < 0:
             inside = False
-            cell, face = _descend(points, cells, boxes, x, inside, work, stack)
-        _project_on_face(points, cells[cell], face, x, work)
+            cell, face = descend(points, cells, boxes, x, inside, work, stack)
+        project_on_face(points, cells[cell], face, x, work)
         for corner in range(corners):
             nodes[query, corner] = cells[cell, corner]
             weights[query, corner] = work[0, corner, 3]
@@ -197,3 +197,6 @@ def _search(
             for a in range(dim):
                 position[query, a] = x[a]
     return nodes, weights, slopes, position
+
+
+_descend, _project_on_face = descend, project_on_face

@@ -17,11 +17,13 @@ from diffmesh.mesh import Mesh
 Fields = Mapping[str, Tensor]
 
 
-def require_result_path(path: PathLike, suffixes: tuple[str, ...]) -> Path:
-    """Refuse a path of another kind, or one that cannot be written."""
+def require_result_path(path: PathLike, suffixes: tuple[str, ...], mesh_path: Path | None) -> Path:
+    """Refuse a path of another kind, the mesh's own, or one that cannot be written."""
     path = Path(path)
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"cannot write {path}: give a name that ends in {' or '.join(suffixes)}")
+    if mesh_path is not None and path.exists() and path.samefile(mesh_path):
+        raise ValueError(f"cannot write {path}: it is the scenario's mesh; choose another name")
     return require_writable(path)
 
 

@@ -23,9 +23,19 @@ _MATERIAL_KEYS = ("conductivity", "heat_capacity", "density", "specific_heat", "
 _CONDITION_KEYS = ("temperature", "flux", "h", "ambient")
 
 
-def read_problem(top: Table, folder: Path) -> HeatProblem:
-    """The problem, on a mesh whose path is relative to `folder`."""
-    mesh = _mesh(top.table("mesh", _FILE_KEYS + _GRID_KEYS + _GROUP_KEYS), folder)
+def read_mesh_path(top: Table, folder: Path) -> Path | None:
+    """The mesh's file, relative to `folder`; None for a grid."""
+    table = top.table("mesh", _FILE_KEYS + _GRID_KEYS + _GROUP_KEYS)
+    if not any(key in table for key in _GRID_KEYS):
+        return folder / Path(table.text("file").replace("\\", "/")).expanduser()
+    if any(key in table for key in _FILE_KEYS):
+        raise ValueError("[mesh] takes file, scale and labels, or else lower, upper and spacing")
+    return None
+
+
+def read_problem(top: Table, mesh_path: Path | None) -> HeatProblem:
+    """The mesh, its materials and its boundary conditions."""
+    mesh = _mesh(top.table("mesh", None), mesh_path)
     tables = top.named_tables("boundaries", _CONDITION_KEYS)
     for name in tables:
         require_known("boundary", name, dict.fromkeys([*mesh.boundaries, DEFAULT]))
@@ -38,15 +48,10 @@ def read_problem(top: Table, folder: Path) -> HeatProblem:
     return HeatProblem(mesh, **_materials(top, mesh), boundary=conditions)
 
 
-def _mesh(table: Table, folder: Path) -> Mesh:
-    is_file = not any(key in table for key in _GRID_KEYS)
-    if not is_file and any(key in table for key in _FILE_KEYS):
-        raise ValueError(
-            "[mesh] takes file, scale and labels, or lower, upper and spacing; not both"
-        )
-    if is_file:
+def _mesh(table: Table, path: Path | None) -> Mesh:
+    if path is not None:
         mesh = Mesh.read(
-            folder / Path(table.text("file").replace("\\", "/")).expanduser(),
+            path,
             scale=table.number("scale", 1.0, positive=True),
             labels=table.text("labels") if "labels" in table else None,
         )

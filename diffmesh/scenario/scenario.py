@@ -16,7 +16,7 @@ from diffmesh.mesh import Mesh
 from diffmesh.mesh.formats.text import decode, read_bytes
 from diffmesh.physics import HeatProblem, Obstacles, Sources
 from diffmesh.physics.problem import conditions
-from diffmesh.scenario.part import read_problem
+from diffmesh.scenario.part import read_mesh_path, read_problem
 from diffmesh.scenario.table import Table
 
 VERSION = 1
@@ -44,7 +44,7 @@ class Scenario:
     """What a scenario file states. Tensors are float64.
 
     Attributes:
-        path: The file.
+        path, mesh_path: The file, and its mesh's file (None for a grid).
         problem: The part, its materials and its boundary conditions.
         dt, steps: The time step and their number; None in a steady scenario.
         initial: The field `(nodes,)` at t = 0. In a steady scenario, the surroundings' temperature.
@@ -57,6 +57,7 @@ class Scenario:
     """
 
     path: Path
+    mesh_path: Path | None
     problem: HeatProblem
     dt: float | None
     steps: int | None
@@ -109,13 +110,15 @@ def _document(path: Path) -> Table:
 
 
 def _contents(top: Table, folder: Path) -> dict[str, Any]:
-    problem = read_problem(top, folder)
+    mesh_path = read_mesh_path(top, folder)
+    problem = read_problem(top, mesh_path)
     mesh = problem.mesh
     time = top.table("time", ("dt", "steps", "initial"))
     steps = time.count("steps") if "time" in top else None
     initial = time.number("initial") if steps else _surroundings(problem)
     probes = top.table("probes", None)
     return {
+        "mesh_path": mesh_path,
         "problem": problem,
         "dt": time.number("dt", positive=True) if steps else None,
         "steps": steps,

@@ -220,6 +220,16 @@ def test_a_truncated_file_is_refused_by_name_and_prints_nothing(tmp_path, capfd)
     assert capfd.readouterr() == ("", "")
 
 
+def test_a_gmsh_file_with_no_interior_gets_a_warning(tmp_path):
+    text = (
+        "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Entities\n0 1 1 0\n1 0 0 0 1 0 0 1 5 0\n"
+        "1 0 0 0 1 1 0 0 0\n$EndEntities\n$Nodes\n1 2 1 2\n1 1 0 2\n1\n2\n0 0 0\n1 0 0\n$EndNodes\n"
+        "$Elements\n1 1 1 1\n1 1 1 1\n1 1 2\n$EndElements\n"
+    )
+    with pytest.warns(UserWarning, match="only the outline"):
+        Mesh.read(written(tmp_path, "rim.msh", text))
+
+
 def test_a_format_with_no_closing_mark_warns_when_cells_seem_to_be_missing(tmp_path):
     with pytest.warns(UserWarning, match="truncated"):
         Mesh.read(written(tmp_path, "cut.obj", TEXTS["obj"] + "v 5 5 5\n" * 3))

@@ -60,6 +60,15 @@ def test_vtk_opens_the_time_series_and_a_rerun_replaces_it(bar, tmp_path, capsys
     assert len(list((tmp_path / "a & b_frames").iterdir())) == 5
 
 
+def test_a_result_never_replaces_the_scenarios_mesh(bar, tmp_path, capsys):
+    mesh = tmp_path / "bar.vtu"
+    run(capsys, "simulate", bar, "--out", mesh)
+    saved = mesh.read_bytes()
+    bar.write_text('version = 1\nmesh.file = "bar.vtu"\nmaterials.default.conductivity = 1')
+    assert main(["simulate", str(bar), "--out", str(mesh)]) == 2
+    assert "the scenario's mesh" in capsys.readouterr().err and mesh.read_bytes() == saved
+
+
 def test_an_interrupted_series_leaves_nothing(tmp_path):
     mesh = Mesh.interval(0, 1, 0.5)
     with pytest.raises(KeyboardInterrupt), time_series(tmp_path / "a.pvd", mesh) as add:

@@ -13,6 +13,7 @@ import numpy as np
 
 from diffmesh.mesh.formats.raw import RawMesh, node_indices, warn_if_cut_off
 from diffmesh.mesh.formats.text import decode, numbers, read_bytes
+from diffmesh.mesh.validation import require_size
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"}
 _SOLIDS |= {8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}
@@ -108,6 +109,7 @@ def _members(body: str, generate: bool, known: Sets) -> np.ndarray:
     if generate:
         for line in filter(str.strip, body.split("\n")):
             first, last, step = (*numbers(line, np.int64), 1)[:3]
+            require_size(0, (last - first) / max(step, 1), "shorten the generated set")
             parts.append(np.arange(first, last + 1, step))
     else:
         words = body.split()

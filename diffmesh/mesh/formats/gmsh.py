@@ -5,6 +5,7 @@ some cells have a group, so these files have a reader of their own.
 """
 
 import re
+import warnings
 from collections import defaultdict
 
 import numpy as np
@@ -140,6 +141,13 @@ def _read_4(file: _Sections, members: Members) -> tuple[np.ndarray, RawMesh]:
         ids = raw.add(shape, stream.records([(file.size, 1), (file.size, n_nodes)], count)[1])
         for number in groups.get((dim, entity), ()):
             members[dim, abs(number)].append(ids)
+    saved = max((SHAPES[block.shape][1] for block in raw.blocks), default=3)
+    if members and any(dim > saved for dim, _ in groups):
+        warnings.warn(
+            "the file holds only the outline of its geometry: Gmsh saves just the physical groups, "
+            "so give the interior one too",
+            stacklevel=2,
+        )
     return np.concatenate(tags), raw
 
 
