@@ -57,7 +57,7 @@ class Scenario:
     """
 
     path: Path
-    mesh_path: Path | None
+    mesh_path: Path | None = None
     problem: HeatProblem
     dt: float | None
     steps: int | None
