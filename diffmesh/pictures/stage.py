@@ -203,7 +203,8 @@ def _inked_tiles(image: np.ndarray, side: int = 16) -> pv.PolyData:
         inked = np.logical_or.reduceat(inked, range(0, inked.shape[axis], side), axis)
     corners = np.argwhere(inked.T)[:, None] + [(0, 0), (1, 0), (1, 1), (0, 1)]
     pixels = np.minimum(side * corners, (width, height)).reshape(-1, 2)
-    tiles = pv.PolyData.from_regular_faces(in_space(pixels), np.arange(len(pixels)).reshape(-1, 4))
+    squares: Any = np.arange(len(pixels)).reshape(-1, 4)
+    tiles = pv.PolyData.from_regular_faces(in_space(pixels), squares)
     tiles.active_texture_coordinates = pixels / (width, height)
     return tiles
 
