@@ -21,7 +21,7 @@ from diffmesh.pictures.picture import (
     span,
 )
 from diffmesh.pictures.scene import marks_by_step
-from diffmesh.pictures.skin import skin_of
+from diffmesh.pictures.skin import require_mesh, skin_of
 from diffmesh.pictures.stills import hand_over
 from diffmesh.progress import progress_bar
 
@@ -50,14 +50,18 @@ def rollout(
     Give `sources` and `obstacles` as to `Simulator.rollout`. With `dt` the caption shows the time,
     else the step. The rest is as for `episode`.
     """
-    us = as_array("us", us)
-    if us.ndim != 2 or not len(us) or us.shape[1] != getattr(mesh, "n_nodes", us.shape[1]):
-        nodes = getattr(mesh, "n_nodes", "nodes")
-        raise ValueError(f"us must have shape (steps + 1, {nodes}), got {us.shape}")
+    us = us if hasattr(us, "ndim") else as_array("us", us)  # each frame makes its own copy
+    nodes = require_mesh(mesh).n_nodes
+    if us.ndim != 2 or not len(us) or us.shape[1] != nodes:
+        raise ValueError(f"us must have shape (steps + 1, {nodes}), got {tuple(us.shape)}")
     dt = None if dt is None else require_number("dt", dt, positive=True)
     marks = marks_by_step(sources, obstacles, max(len(us) - 1, 1))
     frames = [
-        Frame(u, caption=f"t = {i * dt:.4g}" if dt else f"step {i}", **marks[max(i - 1, 0)])
+        Frame(
+            as_array("us", u),
+            caption=f"t = {i * dt:.4g}" if dt else f"step {i}",
+            **marks[max(i - 1, 0)],
+        )
         for i, u in enumerate(us)
     ]
     return episode(mesh, frames, path, fps=fps, limits=limits, size=size, cut=cut, engine=engine)

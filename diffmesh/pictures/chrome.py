@@ -51,11 +51,15 @@ def pixels_of(figure: Figure) -> np.ndarray:
 
 
 def _add_bar(figure: Figure, scale: Scale, box: tuple[float, float, float, float]) -> None:
+    for count in 5, 4, 2:  # as many ticks as have room for their labels
+        ticks = MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(scale.low, scale.high)
+        if max(len(f"{tick:.7g}") for tick in ticks) * count <= 24:
+            break
     bar = figure.colorbar(
         ScalarMappable(Normalize(scale.low, scale.high), scale.colours),
         cax=figure.add_axes(box),
         orientation="horizontal",
-        ticks=MaxNLocator(5, steps=[1, 2, 5, 10]),
+        ticks=MaxNLocator(count, steps=[1, 2, 5, 10]),
         format=FuncFormatter(lambda value, _: f"{value:.7g}".replace("-", "−")),
         extend="both" if scale.open else "neither",
         extendfrac=0.025,

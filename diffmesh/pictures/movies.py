@@ -15,6 +15,7 @@ from diffmesh.pictures.marks import COLOURS
 from diffmesh.pictures.picture import DIVERGING, GLOSS, SEQUENTIAL, SHADE
 
 _UNCHANGED = 255  # the palette's transparent entry
+_TOLERANCE = 10  # in RGB: a pixel of a GIF may stay as it is while it is this near its colour
 _FACINGS = (0.2, 0.45, 0.83)  # of a box's three visible sides, to the lamp
 
 
@@ -82,7 +83,8 @@ def _write_gif(images: Iterable[np.ndarray], path: Path, fps: float, palette: "_
     with path.open("wb") as file:
         for number, image in enumerate(images):
             indices = palette.index(image)
-            changes = indices if shown is None else np.where(indices == shown, _UNCHANGED, indices)
+            kept = False if shown is None else _long_runs(palette.alike[indices, shown])
+            changes = np.where(kept, _UNCHANGED, indices)
             frame = Image.fromarray(changes.astype(np.uint8))
             frame.putpalette(palette.colours.tobytes())
             if shown is None:
@@ -94,8 +96,14 @@ def _write_gif(images: Iterable[np.ndarray], path: Path, fps: float, palette: "_
                     frame, duration=duration, disposal=1, transparency=_UNCHANGED
                 )
             )
-            shown = indices
+            shown = indices if shown is None else np.where(kept, shown, indices)
         file.write(b";")
+
+
+def _long_runs(mask: np.ndarray) -> np.ndarray:
+    """`mask` without its short runs, which would cost more to encode than they save."""
+    lengths = np.diff(np.flatnonzero(np.r_[True, np.diff(mask.ravel()), True]))
+    return mask & (lengths >= 16).repeat(lengths).reshape(mask.shape)
 
 
 class _Palette:
@@ -114,10 +122,11 @@ class _Palette:
             maps = np.concatenate([ramp(SEQUENTIAL, 44), ramp(DIVERGING, 25)])
             parts += [maps * (1 - SHADE + SHADE * f) + 255 * GLOSS * f for f in _FACINGS]
         else:
-            parts += [ramp(SEQUENTIAL, 96), ramp(DIVERGING, 63)]
+            parts += [ramp(SEQUENTIAL, 64), ramp(DIVERGING, 41)]
         parts += [np.linspace(accent, end, 5)[1:-1] for accent in accents for end in (ink, white)]
         used = np.concatenate(parts).round().clip(0, 255).astype(np.uint8)
         self.colours = np.pad(used, ((0, 256 - len(used)), (0, 0)))
+        self.alike = np.linalg.norm(used[:, None].astype(float) - used, axis=2) <= _TOLERANCE
         self._tree = KDTree(used)
         self._known = np.full(1 << 24, _UNCHANGED, np.uint8)
 

@@ -114,7 +114,7 @@ def scales_for(
 
 def lay_out(skin: Skin, scales: tuple[Scale, ...], marks: set[str]) -> Layout:
     """A layout whose panels have about the shape of the mesh."""
-    width = 640 if len(scales) == 1 else 960
+    width = 640 if len(scales) == 1 else 864
     across, up, _ = np.ptp(skin.view, axis=0)
     shape = 0.7 if skin.dim == 1 else min(max(up / max(across, up / 2), 0.4), 1.3)
     panel = min(((width - MARGIN) / len(scales) - MARGIN) * shape, 480)

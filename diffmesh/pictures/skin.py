@@ -51,11 +51,18 @@ def in_space(points: np.ndarray) -> np.ndarray:
     return np.concatenate([points, np.zeros((*points.shape[:-1], 3 - points.shape[-1]))], axis=-1)
 
 
+def require_mesh(mesh: Any) -> "Mesh":
+    """Refuse anything but a `Mesh`."""
+    from diffmesh.mesh import Mesh  # the worker imports this module, and must not wait for torch
+
+    if not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be a diffmesh.Mesh, got {type(mesh).__name__}; see Mesh.read")
+    return mesh
+
+
 def skin_of(mesh: "Mesh", cut: Any = None) -> Skin:
     """The skin of `mesh`. A solid's slices meet at `cut`, by default the middle of its box."""
-    if not hasattr(mesh, "outline"):
-        raise ValueError(f"mesh must be a diffmesh.Mesh, got {type(mesh).__name__}")
-    nodes = in_space(as_array("mesh.points", mesh.points))
+    nodes = in_space(as_array("mesh.points", require_mesh(mesh).points))
     cells, outline = mesh.cells.cpu().numpy(), mesh.outline.cpu().numpy()
     box = np.stack([nodes.min(axis=0), nodes.max(axis=0)])
     axes = np.eye(3) if mesh.dim < 3 else _axes(nodes, cells)

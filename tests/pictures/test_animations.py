@@ -30,6 +30,14 @@ def test_a_gif_has_every_frame_on_one_colour_scale(plate, engine, locate, tmp_pa
     assert sum(durations) == 200
 
 
+def test_a_slow_change_does_not_drift_away_in_a_gif(tmp_path):
+    shares = np.linspace(0, 0.5, 200) + np.linspace(0, 0.4, 200)[:, None, None]
+    truth = colormaps["inferno"](shares, bytes=True)[..., :3]
+    movies.write_movie(truth, tmp_path / "u.gif", 20)
+    images, _ = read_gif(tmp_path / "u.gif")
+    assert np.linalg.norm(np.array(images, float) - truth, axis=-1).max() < 18
+
+
 def test_an_mp4_has_every_frame_even_at_an_odd_size(plate, tmp_path):
     ffmpeg = pytest.importorskip("imageio_ffmpeg", reason="pip install imageio-ffmpeg")
     path = tmp_path / "-a b.mp4"
