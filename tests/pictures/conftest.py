@@ -17,6 +17,9 @@ def plate():
 @pytest.fixture(scope="session")
 def opengl(plate):
     if painter.window_class(skin.skin_of(plate), "auto") is None:
+        plain = "import pyvista; pyvista.Plotter(off_screen=True).screenshot()"
+        failed = subprocess.run([sys.executable, "-c", plain], capture_output=True).returncode
+        assert failed, "PyVista can draw here, but diffmesh's worker cannot"
         pytest.skip("there is no OpenGL here (apt install libosmesa6)")
 
 
