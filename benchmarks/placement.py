@@ -24,9 +24,10 @@ WIDTH, GOAL, MAX_POWER = 0.1, 0.01, 2.0
 MESH = dm.Mesh.rectangle((-1, -1), (1, 1), spacing=0.05)
 PROBLEM = dm.HeatProblem(MESH, conductivity=0.5, boundary=dm.Dirichlet(0.0))
 EXACT = dm.Simulator(PROBLEM, backend="fem")
-SETTINGS = {  # the quickest in `--tune --first-seed 1000 --scenes 4`, by whether powers are fitted
-    False: {"strategy": "best1bin", "popsize": 5, "recombination": 0.9},
-    True: {"strategy": "best1bin", "popsize": 5, "recombination": 0.9},
+# By whether powers are fitted: the quickest to solve all of `--tune --first-seed 1000 --scenes 4`.
+SETTINGS = {
+    False: {"strategy": "randtobest1bin", "popsize": 5, "recombination": 0.95},
+    True: {"strategy": "randtobest1bin", "popsize": 3, "recombination": 0.7},
 }
 
 
