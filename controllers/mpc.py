@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from diffmesh.checks import require_count, require_number
-from diffmesh.controllers.escapes import Escapes
+from diffmesh.controllers.escapes import THERE, Escapes
 from diffmesh.controllers.objective import Cost, Goal, Objective
 from diffmesh.controllers.planner import Decision, Plan, Planner, shifted, step_weights
 from diffmesh.controllers.quasi_newton import minimize
@@ -23,7 +23,7 @@ from diffmesh.physics.scene import as_real_tensor
 MAX_VARIABLES = 4000  # the optimiser's model is a dense matrix
 _COLD_START = 3  # times the iterations, where there is no plan to start from
 _NEEDED = 0.05  # an error that calls for an idle heater, in the task's unit of temperature
-SCREEN, EVERY, TOL, RESCALE, WORST, FETCH = 3, 1, 1e-2, False, True, True
+SCREEN, EVERY, TOL, RESCALE, WORST, FETCH = 3, 2, 5e-2, True, True, True
 
 
 class GradientMPC(Planner):
@@ -50,11 +50,11 @@ class GradientMPC(Planner):
         self,
         env: Any,
         *,
-        horizon: int = 16,
+        horizon: int = 12,
         hold: int = 1,
         iterations: int = 5,
         escapes: int = 1,
-        terminal_weight: float = 4.0,
+        terminal_weight: float = 3.0,
         cost: Cost | None = None,
         max_rate: Any = None,
         max_temperature: float | None = None,
@@ -119,7 +119,7 @@ class GradientMPC(Planner):
         worst, need = self._escapes.worst(now, error)
         actions = plan = path.action[:, row].numpy(force=True)
         if need > _NEEDED and FETCH:
-            actions = self._fetch_idle_heater(objective, now, actions, worst)
+            actions = self._fetch_idle_heater(objective, now, actions, worst, path.cost[-1, row].item())
         if goal.max_temperature is not None:
             first, violation = objective.cooled(actions[0])
             actions = np.concatenate([first[None], actions[1:]])
@@ -154,15 +154,19 @@ class GradientMPC(Planner):
         return plans.reshape(-1, *plan.shape)
 
     def _fetch_idle_heater(
-        self, objective: Objective, now: dict[str, np.ndarray], plan: np.ndarray, worst: np.ndarray
+        self, objective: Objective, now: dict[str, np.ndarray], plan: np.ndarray, worst: np.ndarray, left: float
     ) -> np.ndarray:
-        """Start a heater that the plan never uses towards a need that lies beyond the horizon."""
+        """Start a heater that the plan hardly uses towards a need that lies beyond the horizon.
+
+        The more cost is `left` at the plan's end, the more use still counts as none.
+        """
         task, dim = self.task, self.task.mesh.dim
         if not isinstance(task, HeaterTask) or self._goal.cost is not None or not self._n_escapes:
             return plan
         powers = plan[:, dim :: dim + 1]
         distance = np.linalg.norm(now["heaters"] - worst, axis=1)
-        idle = np.abs(powers - task.idle_action.numpy()[dim]).max(0) < 0.02
+        idle = np.abs(powers - task.idle_action.numpy()[dim]).max(0) < 0.02 + 0.3 * min(left, 1)
+        idle &= distance > THERE * task.setting.length
         if not idle.any():
             return plan
         mover = int(np.where(idle, distance, np.inf).argmin())

@@ -137,8 +137,9 @@ class Objective:
                 raise ValueError(f"cost is not finite: it returned {value.detach()[0].item()}")
             size = value.detach()[value.isfinite()].abs().mean() / own.detach().mean()
             self._unit = float(size) if 0 < size < torch.inf else 1.0
-        if plans.requires_grad and len(self.tried) == 1:
-            _require_finite_gradient(value, plans)
+        if plans.requires_grad:
+            for part in (path.field, path.position, path.action):
+                part.register_hook(_require_finite if len(self.tried) == 1 else _zero_unless_finite)
         return value / self._unit
 
 
@@ -148,12 +149,15 @@ _NOT_DIFFERENTIABLE = (
 )
 
 
-def _require_finite_gradient(value: Tensor, plans: Tensor) -> None:
-    (gradient,) = torch.autograd.grad(value.sum(), plans, retain_graph=True, allow_unused=True)
-    if gradient is None:
-        raise ValueError(_NOT_DIFFERENTIABLE)
-    if not gradient.isfinite().all(1).any():
+def _require_finite(gradient: Tensor) -> Tensor:
+    """The first row is the plan itself. Escapes and trials may stray where the cost is undefined."""
+    if not gradient[:, 0].isfinite().all():
         raise ValueError(
             "cost's gradient is not finite; look for a root, norm or logarithm of zero, and add "
             "a small constant under it"
         )
+    return _zero_unless_finite(gradient)
+
+
+def _zero_unless_finite(gradient: Tensor) -> Tensor:
+    return gradient.nan_to_num(0.0, 0.0, 0.0)

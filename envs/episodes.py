@@ -1,6 +1,7 @@
 """A batch of running episodes: what the single env and both vector envs are made of."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from diffmesh.pictures import Renderer
 
 RENDER_MODES = ["rgb_array", "human"]
 RENDER_FPS = 20
+_TRAIL = 20  # steps
 _BOUND = 1e6  # observations are of order 1; Gymnasium's checker wants finite bounds
 
 
@@ -26,24 +28,28 @@ class Episodes:
         self.task, self.count = task, count
         self.observation_space = Box(-_BOUND, _BOUND, (task.observation_layout.size,), np.float32)
         self.action_space = Box(-1.0, 1.0, (task.action_size,), np.float32)
-        self.state: torch.Tensor | None = None
+        self._stepper = task._on_arrays()
+        self.state: np.ndarray | None = None
+        self._lasting: dict = {}
         self.elapsed = np.zeros(count, np.int64)
         low, span = task.setting.ambient, task.setting.span
-        self._limits, self._window = (low, low + span), render_mode == "human"
+        margin = 0.0 if task.setting.stated.target is None else span / 2  # shows overshoot
+        self._limits, self._window = (low - margin, low + span + margin), render_mode == "human"
+        self._trails: dict[int, dict] = {}  # of the heaters, in the pictures since the last reset
         self._renderer: Renderer | None = None
 
     def reset(self, rngs: Sequence[np.random.Generator], which: np.ndarray | None = None) -> None:
         """Start the episodes marked in `which` `(count,)` anew, or all, each from its own rng."""
         if which is None or which.all():
-            self.state = self.task.reset(rngs)
-            self.elapsed[:] = 0
+            self.state = self.task.reset(rngs).numpy()
+            self.elapsed[:], self._lasting, self._trails = 0, {}, {}
         elif which.any():
             rows = np.flatnonzero(which)
-            self.started()[rows] = self.task.reset([rngs[row] for row in rows])
-            self.elapsed[rows] = 0
+            self.started()[rows] = self.task.reset([rngs[row] for row in rows]).numpy()
+            self.elapsed[rows], self._lasting, self._trails = 0, {}, {}
 
-    def checked(self, action: Any, shape: tuple[int, ...]) -> torch.Tensor:
-        """`action` of this `shape` as a tensor `(count, action_size)`, clipped to its bounds."""
+    def checked(self, action: Any, shape: tuple[int, ...]) -> np.ndarray:
+        """`action` of this `shape` as an array `(count, action_size)`, clipped to its bounds."""
         try:
             array = np.asarray(action.detach() if isinstance(action, torch.Tensor) else action)
         except (TypeError, ValueError):
@@ -55,20 +61,19 @@ class Episodes:
         if not np.isfinite(array).all():
             raise ValueError("action holds NaN or infinity; give finite values")
         array = np.minimum(np.maximum(array, -1.0), 1.0).astype(np.float32, copy=False)
-        return torch.from_numpy(array.reshape(self.count, -1))
+        return array.reshape(self.count, -1)
 
-    def step(self, action: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rewards and truncation flags, each `(count,)`, after a `checked` action."""
-        with torch.no_grad():
-            self.state, cost = self.task._step(self.started(), action)
+        self.state, cost = self._stepper._step(self.started(), action, self._lasting)
         self.elapsed += 1
-        return -cost.numpy(), self.elapsed >= self.task.steps
+        return -cost, self.elapsed >= self.task.steps
 
     def observe(self) -> np.ndarray:
         """The observations `(count, size)`, in an array that nothing else holds."""
-        return self.task.observe(self.started()).numpy()
+        return self._stepper.observe(self.started())
 
-    def started(self) -> torch.Tensor:
+    def started(self) -> np.ndarray:
         """The states `(count, size)`."""
         if self.state is None:
             raise ResetNeeded("call reset() first")
@@ -80,8 +85,15 @@ class Episodes:
             self._renderer = Renderer(
                 self.task.mesh, limits=self._limits, window=self._window, fps=RENDER_FPS
             )
-        caption = f"step {self.elapsed[index]}"
-        return self._renderer.render(self.task.frame(self.started()[index], caption=caption))
+        state, step = torch.from_numpy(self.started()[index]), self.elapsed[index]
+        frame = self.task.frame(state, caption=f"step {step}")
+        if self.task.movers != "heaters":
+            return self._renderer.render(frame)
+        trail = self._trails.setdefault(index, {})
+        trail[step] = frame.heaters
+        for old in [each for each in trail if each <= step - _TRAIL]:
+            del trail[old]
+        return self._renderer.render(replace(frame, trails=np.stack(list(trail.values()))))
 
     def close(self) -> None:
         """Release the renderer."""

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from diffmesh.envs.arrays import Array, library_of
+from diffmesh.envs.clock import Clock
 from diffmesh.envs.layout import Parts
 from diffmesh.envs.setting import FULL_POWER
-from diffmesh.envs.task import WIDTH, Clock, Task
+from diffmesh.envs.task import WIDTH, Task
 from diffmesh.physics import Obstacles
 
 HEATERS = 2
@@ -53,11 +54,11 @@ class HeaterTask(Task):
         self._define(self._parts(), [idle], [POWER_COST / 4], np.full((count, count), spacing))
         self._width = torch.full((count,), self.width)
         self._spot_width = torch.full((self._n_spots,), spot_width)
-        self._floor, self._swing = torch.tensor(self.min_power), torch.tensor(swing)
+        self._swing = swing
         # A step simulates field and target as two scenes. Each picks its sources from heaters and
         # spots laid end to end, and fills up with sources that are switched off.
         slots = torch.arange(max(count, self._n_spots))
-        self._picks = torch.cat([slots % count, count + slots % SPOTS])
+        self._picks = torch.stack([slots % count, count + slots % SPOTS])
         self._gains = torch.stack([swing * (slots < count), slots < SPOTS])
         self._floors = torch.stack([self.min_power * (slots < count), 0 * slots])
         self._widths = torch.tensor([[self.width], [spot_width]]).repeat(1, len(slots))
@@ -98,68 +99,56 @@ class HeaterTask(Task):
         }
 
     def _evolve(
-        self, clock: Clock, now: Parts, spots: Tensor, position: Tensor, power: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        assert power is not None
+        self, clock: Clock, now: Parts, spots: Array, position: Array, power: Array
+    ) -> tuple[Array, Array]:
         if not self._n_spots:
             return self._evolver(clock, now, spots)(position, power)
-        steps, batch = power.shape[:2]
-        centers = torch.cat([position, spots], 2).index_select(2, self._picks)
-        powers = torch.cat([power, now["spot_power"].expand(steps, -1, -1)], 2)
-        powers = powers.index_select(2, self._picks).view(steps, batch, 2, -1)
-        powers = torch.addcmul(self._floors, powers, self._gains)
-        sources = self._sources(centers.view(*powers.shape, -1), powers, self._widths)
-        start = now.vector.narrow(1, self.state_layout.slices["field"].start, 2 * self.mesh.n_nodes)
+        steps = len(power)
+        xp, spot_power = library_of(power), now["spot_power"][None]
+        if steps > 1:
+            spot_power = xp.broadcast_to(spot_power, spots.shape[:3])
+        centers = xp.concatenate([position, spots], 2)[:, :, self._picks]
+        powers = xp.concatenate([power, spot_power], 2)[:, :, self._picks]
+        sources = self._sources(centers, self._floors + self._gains * powers, self._widths)
         scale = self._conductivity(now)
-        fields = clock.simulator.rollout(
-            start.view(batch, 2, -1),
-            steps,
-            sources=sources,
-            obstacles=self._obstacles(now, batch, 1),
-            t=clock.t,
-            conductivity_scale=None if scale is None else torch.stack([scale, 1 + 0 * scale], 1),
-        )
-        field, target = fields[1:].unbind(2)
-        return field, target
+        if scale is not None:
+            scale = xp.stack([scale, xp.ones_like(scale)], 1)
+        start = now.cut("field", (2, self.mesh.n_nodes))
+        fields = clock.roll(start, sources, self._obstacles(now, twice=True), scale)
+        return fields[:, :, 0], fields[:, :, 1]
 
     def _evolver(
-        self, clock: Clock, now: Parts, spots: Tensor
-    ) -> Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]:
-        steps, obstacles = len(spots), self._obstacles(now, len(now.vector))
-        target = now["target"].expand(steps, -1, -1)
+        self, clock: Clock, now: Parts, spots: Array
+    ) -> Callable[[Array, Array], tuple[Array, Array]]:
+        obstacles, target = self._obstacles(now), now["target"][None]
         if self._n_spots:
             sources = self._sources(spots, now["spot_power"], self._spot_width)
-            target = clock.simulator.rollout(
-                now["target"], steps, sources=sources, obstacles=obstacles, t=clock.t
-            )[1:]
+            target = clock.roll(now["target"], sources, obstacles)
         return lambda position, power: (self._heat(clock, now, obstacles, position, power), target)
 
     def _heat(
-        self, clock: Clock, now: Parts, obstacles: Obstacles | None, position: Tensor, power: Any
-    ) -> Tensor:
+        self, clock: Clock, now: Parts, obstacles: Obstacles | None, position: Array, power: Array
+    ) -> Array:
         """The field alone `(steps, batch, nodes)`."""
-        watts = torch.addcmul(self._floor, power, self._swing)
-        return clock.simulator.rollout(
-            now["field"],
-            len(position),
-            sources=self._sources(position, watts, self._width),
-            obstacles=obstacles,
-            t=clock.t,
-            conductivity_scale=self._conductivity(now),
-        )[1:]
+        sources = self._sources(position, self.min_power + self._swing * power, self._width)
+        return clock.roll(now["field"], sources, obstacles, self._conductivity(now))
 
-    def _conductivity(self, now: Parts) -> Tensor | None:
+    def _conductivity(self, now: Parts) -> Array:
         """The plant's conductivity over the model's `(batch,)`, where they differ."""
         return None
 
-    def _obstacles(self, now: Parts, *batch: int) -> Obstacles | None:
-        if not self._n_obstacles:
-            return None
-        radius = now["obstacle_radius"].view(*batch, -1)
-        return Obstacles(now["obstacles"].view(*radius.shape, -1), radius, self._cold)
+    def _obstacles(self, now: Parts, twice: bool = False) -> Obstacles | None:
+        """For a batch `(batch,)`, or `twice`, for `(batch, 2)`."""
+        if self._n_obstacles and twice not in now.lasting:
+            given = now["obstacles"], now["obstacle_radius"]
+            center, radius = (library_of(a).stack([a, a], 1) if twice else a for a in given)
+            now.lasting[twice] = Obstacles(center, radius, self._cold)
+        return now.lasting.get(twice)
 
-    def _drawn(self, now: dict[str, Tensor]) -> dict[str, Any]:
+    def _drawn(self, now: dict[str, Array]) -> dict[str, Any]:
         drawn = {"target": now["target"], "heaters": now["heaters"], "power": now["heater_power"]}
+        if (weight := self.setting.stated.target_weight) is not None:
+            drawn["zone"] = weight - 0.5
         if self._n_obstacles:
             drawn |= {"obstacles": now["obstacles"], "radii": now["obstacle_radius"]}
         return drawn

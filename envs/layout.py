@@ -3,8 +3,7 @@
 import math
 from collections.abc import Mapping
 
-import torch
-from torch import Tensor
+from diffmesh.envs.arrays import Array, library_of
 
 
 class Layout:
@@ -24,7 +23,7 @@ class Layout:
             self.slices[name] = slice(self.size, self.size + math.prod(shape))
             self.size += math.prod(shape)
 
-    def split(self, vector: Tensor) -> dict[str, Tensor]:
+    def split(self, vector: Array) -> dict[str, Array]:
         """Views `(*batch, *shape)` of every part of a tensor or array `(*batch, size)`."""
         batch = vector.shape[:-1]
         return {
@@ -32,7 +31,7 @@ class Layout:
             for name, shape in self.shapes.items()
         }
 
-    def replace(self, vector: Tensor, **parts: Tensor) -> Tensor:
+    def replace(self, vector: Array, **parts: Array) -> Array:
         """A copy of `vector` `(batch, size)` with new values `(batch, *shape)` for some parts."""
         pieces, done, batch = [], 0, vector.shape[0]
         for name, place in self.slices.items():
@@ -41,22 +40,27 @@ class Layout:
                     pieces.append(vector[:, done : place.start])
                 pieces.append(parts[name].reshape(batch, place.stop - place.start))
                 done = place.stop
-        pieces.append(vector[:, done:])
-        return torch.cat(pieces, 1)
+        if done < self.size:
+            pieces.append(vector[:, done:])
+        return library_of(vector).concatenate(pieces, 1)
 
     def __repr__(self) -> str:
         return f"Layout({self.shapes})"
 
 
-class Parts(dict[str, Tensor]):
-    """The parts of `vector` `(batch, size)`, each cut out on first use: a view costs as much as
-    a small kernel does."""
+class Parts(dict[str, Array]):
+    """The parts of `vector` `(batch, size)`, each cut out on first use, since a view costs as much
+    as a small kernel. `lasting` keeps what is built from parts that an episode never changes."""
 
-    def __init__(self, layout: Layout, vector: Tensor) -> None:
+    def __init__(self, layout: Layout, vector: Array, lasting: dict | None = None) -> None:
         self.layout, self.vector = layout, vector
+        self.lasting = {} if lasting is None else lasting
 
-    def __missing__(self, name: str) -> Tensor:
-        place, shape = self.layout.slices[name], self.layout.shapes[name]
-        part = self.vector.narrow(1, place.start, place.stop - place.start)
-        self[name] = part = part if len(shape) == 1 else part.view(part.shape[0], *shape)
+    def __missing__(self, name: str) -> Array:
+        self[name] = part = self.cut(name, self.layout.shapes[name])
         return part
+
+    def cut(self, name: str, shape: tuple[int, ...]) -> Array:
+        """A view `(batch, *shape)` that begins where the part `name` does."""
+        start = self.layout.slices[name].start
+        return self.vector[:, start : start + math.prod(shape)].reshape(len(self.vector), *shape)

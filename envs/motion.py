@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffmesh.envs.arrays import Array, like, plain
 from diffmesh.envs.walk import Ground, flatten_on, walk
 
 _SHORTER = 0.8  # a step that cannot be taken is tried again, this much shorter
@@ -18,9 +19,9 @@ _TRIES = 12
 
 
 def steer(
-    ground: Ground, start: Tensor, controls: Tensor, speed: float, gaps: np.ndarray, hold: int
-) -> Tensor:
-    """The path `(steps * hold, batch, M, dim)` of M movers; differentiable by `start` and `controls`.
+    ground: Ground, start: Array, controls: Array, speed: float, gaps: np.ndarray, hold: int
+) -> Array:
+    """The path `(steps * hold, batch, M, dim)` of M movers, differentiably.
 
     Args:
         start: `(batch or 1, M, dim)`.
@@ -28,20 +29,15 @@ def steer(
         gaps: `(M, M)`, the least distance between two movers.
         hold: how many steps each control lasts.
     """
-    if torch.is_grad_enabled() and (start.requires_grad or controls.requires_grad):
+    if isinstance(controls, Tensor) and (start.requires_grad or controls.requires_grad):
         return _Steer.apply(start, controls, ground, speed, gaps, hold)
-    return torch.from_numpy(_steer(ground, _array(start), _array(controls), speed, gaps, hold)[0])
+    return like(controls, _steer(ground, plain(start), plain(controls), speed, gaps, hold)[0])
 
 
-def drift(ground: Ground, start: Tensor, velocity: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+def drift(ground: Ground, start: Array, velocity: Array, steps: int) -> tuple[Array, Array]:
     """The path `(steps, batch, S, dim)` and last velocity of spots `(batch, S, dim)`."""
-    path, last = _drift(ground, _array(start), _array(velocity), steps)
-    return torch.from_numpy(path), torch.from_numpy(last)
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    # One memory layout, so that numba compiles each kernel once per dtype.
-    return np.ascontiguousarray((tensor.detach() if tensor.requires_grad else tensor).numpy())
+    path, last = _drift(ground, plain(start), plain(velocity), steps)
+    return like(start, path), like(start, last)
 
 
 class _Steer(torch.autograd.Function):
@@ -55,13 +51,13 @@ class _Steer(torch.autograd.Function):
         gaps: np.ndarray,
         hold: int,
     ) -> Tensor:
-        path, *ctx.slopes = _steer(ground, _array(start), _array(controls), speed, gaps, hold)
+        path, *ctx.slopes = _steer(ground, plain(start), plain(controls), speed, gaps, hold)
         ctx.sizes = (start.shape[0], controls.shape[-1], hold)
         return torch.from_numpy(path)
 
     @staticmethod
     def backward(ctx: Any, by_path: Tensor) -> tuple[Tensor | None, ...]:
-        by_start, by_controls = _steer_back(_array(by_path), *ctx.slopes, *ctx.sizes)
+        by_start, by_controls = _steer_back(plain(by_path), *ctx.slopes, *ctx.sizes)
         return torch.from_numpy(by_start), torch.from_numpy(by_controls), None, None, None, None
 
 

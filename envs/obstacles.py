@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from diffmesh.envs.arrays import Array
+from diffmesh.envs.clock import Clock
 from diffmesh.envs.layout import Parts
-from diffmesh.envs.task import WIDTH, Clock, Task
+from diffmesh.envs.task import WIDTH, Task
 from diffmesh.physics import Obstacles
 
 OBSTACLES = 2
@@ -63,7 +64,7 @@ class ObstacleTask(Task):
             else self._stated_places(),
         }
 
-    def _stated_places(self) -> Tensor:
+    def _stated_places(self) -> Array:
         assert self.setting.stated.obstacles is not None
         places = self.mesh.project(self.setting.stated.obstacles.center)
         distance = torch.cdist(places, places).fill_diagonal_(torch.inf)
@@ -72,22 +73,17 @@ class ObstacleTask(Task):
         return places
 
     def _evolve(
-        self, clock: Clock, now: Parts, spots: Tensor, position: Tensor, power: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        fields = clock.simulator.rollout(
-            now["field"],
-            len(spots),
-            sources=self._sources(spots, now["spot_power"], self._width),
-            obstacles=Obstacles(position, self.radius, self._cold, per_step=True),
-            t=clock.t,
-        )
-        return fields[1:], self._target
+        self, clock: Clock, now: Parts, spots: Array, position: Array, power: Array
+    ) -> tuple[Array, Array]:
+        sources = self._sources(spots, now["spot_power"], self._width)
+        obstacles = Obstacles(position, self.radius, self._cold, per_step=True)
+        return clock.roll(now["field"], sources, obstacles), self._target
 
-    def _error(self, now: Parts, field: Tensor, target: Tensor) -> Tensor:
+    def _error(self, now: Parts, field: Array, target: Array) -> Array:
         error = field - target
         return (error * error * (now["zone"] * self._weights)).sum(-1)
 
-    def _drawn(self, now: dict[str, Tensor]) -> dict[str, Any]:
+    def _drawn(self, now: dict[str, Array]) -> dict[str, Any]:
         return {
             "obstacles": now["obstacles"],
             "radii": self.radius,

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffmesh.envs.arrays import Array, plain
 from diffmesh.envs.heaters import HeaterTask
 from diffmesh.envs.layout import Parts
 
@@ -34,7 +35,7 @@ class SensorTask(HeaterTask):
         Differentiable by the state's field and conductivity, which is how they are estimated.
         """
         now = Parts(self.state_layout, state)
-        return self._heat(self._clock(now), now, self._obstacles(now, len(state)), position, power)
+        return self._heat(self._clock(now), now, self._obstacles(now), position, power)
 
     def _pose(self) -> None:
         self.sensors = torch.from_numpy(self.setting.inner.spread_nodes(SENSORS))
@@ -66,11 +67,11 @@ class SensorTask(HeaterTask):
     def _usual_hidden(self) -> Tensor:
         return torch.cat([torch.tensor([1.0, 0.0]), self.setting.initial])
 
-    def _finish(self, state: Tensor, **changed: Tensor) -> Tensor:
+    def _finish(self, state: Array, **changed: Array) -> Array:
         now = Parts(self.state_layout, state)
         now.update(changed)
-        row = (now["noise_row"] + now["step"]).long() % _NOISE_ROWS
-        readings = now["field"].index_select(-1, self.sensors) + self._noise_table[row]
+        row = plain(now["noise_row"] + now["step"]).astype(int).ravel() % _NOISE_ROWS
+        readings = now["field"][..., self.sensors] + self._noise_table[row]
         return super()._finish(state, readings=readings, **changed)
 
     def _drawn(self, now: dict[str, Tensor]) -> dict[str, Any]:

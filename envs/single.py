@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import gymnasium
 import numpy as np
-from torch import Tensor
+import torch
 
 from diffmesh.envs.episodes import RENDER_FPS, RENDER_MODES, Episodes
 from diffmesh.envs.heaters import HeaterTask
@@ -31,9 +31,9 @@ class TaskEnv(gymnasium.Env):
         self.action_space = self._episodes.action_space
 
     @property
-    def state(self) -> Tensor:
+    def state(self) -> torch.Tensor:
         """A copy of the true state `(state_layout.size,)`, for pictures and analysis."""
-        return self._episodes.started()[0].clone()
+        return torch.tensor(self._episodes.started()[0])
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -8,6 +8,7 @@ The weights w are the nodes' shares of the mesh's measure. `scale` is the first 
 episode when nothing is done, estimated at reset, so that doing nothing costs about 1 a step.
 """
 
+import copy
 import hashlib
 import math
 from collections.abc import Callable, Iterable
@@ -18,6 +19,8 @@ import torch
 from torch import Tensor
 
 from diffmesh.checks import require_count
+from diffmesh.envs.arrays import Array, library_of
+from diffmesh.envs.clock import Clock
 from diffmesh.envs.layout import Layout, Parts
 from diffmesh.envs.motion import drift, steer
 from diffmesh.envs.setting import make_setting
@@ -31,6 +34,7 @@ DRIFT = 0.03  # of a spot
 WIDTH = 0.12  # of heaters and spots
 SPOT_POWER = (1.0, 2.0)
 MOTION_COST = 0.002  # of a step with every mover at full speed along every axis
+_LEAST = 1e-6  # of a scale or a radius, in the observation's units
 _DRAWS = 64  # tries at placing the movers apart
 _PREVIEW = 10  # long steps that estimate `scale`
 
@@ -44,13 +48,6 @@ class Trajectory(NamedTuple):
     spots: Tensor  # (steps * hold, batch or 1, spots, dim): what drifts
     action: Tensor  # (steps, batch, action_size)
     cost: Tensor  # (steps, batch)
-
-
-class Clock(NamedTuple):
-    """The simulator that takes some steps, and the time at which they begin."""
-
-    simulator: Simulator
-    t: float
 
 
 class Task:
@@ -93,6 +90,11 @@ class Task:
         if setting.stated.target_weight is not None:
             volumes = volumes * setting.stated.target_weight
         self._weights = (volumes / volumes.sum()).float()
+        self._fixed_center = None
+        if (fixed := setting.stated.sources) is not None:
+            self._fixed_center = fixed.center.float()
+            self._fixed_power = fixed.power.float().expand(len(fixed.center))
+            self._fixed_width = fixed.width.float().expand(len(fixed.center))
         self._pose()
 
     def reset(self, seeds: Iterable[int | np.random.Generator]) -> Tensor:
@@ -154,15 +156,18 @@ class Task:
         """Where the spots are after each of the next steps: `(steps, batch, spots, dim)`."""
         return self._drift(Parts(self.state_layout, state), steps)[0]
 
-    def observe(self, state: Tensor) -> Tensor:
+    def observe(self, state: Array) -> Array:
         """The observation `(batch, observation_layout.size)`, in units that keep it of order 1."""
-        return (state[:, self._n_hidden :] - self._offset) / self._unit
+        seen = state[:, self._n_hidden :] if self._n_hidden else state
+        return (seen - self._offset) / self._unit
 
     def state_from(self, observation: Any) -> Tensor:
         """The state that `observation` `(batch, size)` shows. What it hides takes a usual value."""
         seen = _checked("observation", observation, (None, self.observation_layout.size))
         hidden = self._usual_hidden().to(seen.dtype).expand(len(seen), -1)
-        return torch.cat([hidden, torch.addcmul(self._offset, seen, self._unit)], 1)
+        return torch.cat(
+            [hidden, torch.addcmul(self._offset, seen.clamp_min(self._least), self._unit)], 1
+        )
 
     def frame(self, state: Tensor, *, plan: Tensor | None = None, caption: str = "") -> Frame:
         """What to draw of one state `(size,)`, with the movers' `plan` `(steps, movers, dim)`."""
@@ -171,8 +176,7 @@ class Task:
 
     def with_backend(self, backend: str, **options: Any) -> "Task":
         """The same task on simulators of its own, built with `backend` and `options`."""
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
+        twin = copy.copy(self)
         twin._use(backend, **options)
         return twin
 
@@ -187,6 +191,12 @@ class Task:
         nodes = np.round(places * 4096).astype("<i8").tobytes()
         return f"{self.name}:{hashlib.sha256(text.encode() + nodes).hexdigest()[:12]}"
 
+    def _on_arrays(self) -> "Task":
+        """The same task and simulators, with `_step` and `observe` working on NumPy arrays."""
+        twin = copy.copy(self)
+        vars(twin).update({k: v.numpy() for k, v in vars(self).items() if isinstance(v, Tensor)})
+        return twin
+
     def _pose(self) -> None:
         """Set the constants and call `_define`."""
         raise NotImplementedError
@@ -196,29 +206,29 @@ class Task:
         raise NotImplementedError
 
     def _evolve(
-        self, clock: Clock, now: Parts, spots: Tensor, position: Tensor, power: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
+        self, clock: Clock, now: Parts, spots: Array, position: Array, power: Array
+    ) -> tuple[Array, Array]:
         """The field and the target, each `(steps, batch, nodes)`, along the given paths."""
         raise NotImplementedError
 
-    def _drawn(self, now: dict[str, Tensor]) -> dict[str, Any]:
+    def _drawn(self, now: dict[str, Array]) -> dict[str, Any]:
         """The rest of a `Frame`."""
         raise NotImplementedError
 
     def _evolver(
-        self, clock: Clock, now: Parts, spots: Tensor
-    ) -> Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]:
+        self, clock: Clock, now: Parts, spots: Array
+    ) -> Callable[[Array, Array], tuple[Array, Array]]:
         """`_evolve`, for many paths of the movers from one state."""
         return lambda position, power: self._evolve(clock, now, spots, position, power)
 
-    def _error(self, now: Parts, field: Tensor, target: Tensor) -> Tensor:
+    def _error(self, now: Parts, field: Array, target: Array) -> Array:
         error = field - target
         return (error * error * self._weights).sum(-1)
 
-    def _usual_hidden(self) -> Tensor:
+    def _usual_hidden(self) -> Array:
         return torch.zeros(0)
 
-    def _finish(self, state: Tensor, **changed: Tensor) -> Tensor:
+    def _finish(self, state: Array, **changed: Array) -> Array:
         """The state with the `changed` parts that it has, and whatever follows from them."""
         return self.state_layout.replace(state, **changed)
 
@@ -245,6 +255,9 @@ class Task:
             )
             for at in (1, 2)
         )
+        self._least = torch.full_like(self._unit, -torch.inf)  # a noisy observation stays usable
+        for name in {"scale", "obstacle_radius"} & set(seen):
+            self._least[self.observation_layout.slices[name]] = _LEAST
         self.n_movers, dim = len(gaps), self.mesh.dim
         self.idle_action = torch.tensor(([0.0] * dim + idle) * self.n_movers)
         self.action_size = len(self.idle_action)
@@ -283,17 +296,17 @@ class Task:
             places = np.concatenate([places, tries[free][:1]])
         return places
 
-    def _sources(self, center: Tensor, power: Tensor, width: Tensor) -> Sources:
+    def _sources(self, center: Array, power: Array, width: Array) -> Sources:
         """These sources `(steps, *batch, S, dim)`, and a scenario's fixed ones."""
-        fixed = self.setting.stated.sources
-        if fixed is not None:
-            shape = center.shape[:-2]
-            center = torch.cat([center, fixed.center.to(center).expand(*shape, -1, -1)], -2)
-            power, width = (
-                torch.cat(
-                    [own.expand(*shape, -1), more.to(own).expand(*shape, len(fixed.center))], -1
+        if self._fixed_center is not None:
+            xp, shape = library_of(center), center.shape[:-2]
+            center, power, width = (
+                xp.concatenate([xp.broadcast_to(a, (*shape, *a.shape[axis:])) for a in pair], axis)
+                for axis, *pair in (
+                    (-2, center, self._fixed_center),
+                    (-1, power, self._fixed_power),
+                    (-1, width, self._fixed_width),
                 )
-                for own, more in ((power, fixed.power), (width, fixed.width))
             )
         return Sources(center, power, width, per_step=True)
 
@@ -311,15 +324,15 @@ class Task:
 
     def _times(self, now: Parts) -> list[float]:
         """The step counts in a batch, where they matter."""
-        return now["step"].round().unique().tolist() if self.setting.timed else [0.0]
+        return sorted(set(now["step"].round().tolist())) if self.setting.timed else [0.0]
 
     def _clock(self, now: Parts, hold: int = 1) -> Clock:
         return Clock(self._simulator(hold), self._times(now)[0] * self.setting.dt)
 
-    def _drift(self, now: Parts, steps: int) -> tuple[Tensor, Tensor]:
+    def _drift(self, now: Parts, steps: int) -> tuple[Array, Array]:
         return drift(self.setting.inner.ground, now["spots"], now["spot_velocity"], steps)
 
-    def _act(self, now: Parts, actions: Tensor, hold: int = 1) -> tuple[Tensor, Tensor | None]:
+    def _act(self, now: Parts, actions: Array, hold: int = 1) -> tuple[Array, Array]:
         """The movers' path, and their shares of full power `(steps, batch, movers)` if any."""
         controls = actions.reshape(*actions.shape[:2], self.n_movers, -1)
         position = steer(
@@ -327,29 +340,32 @@ class Task:
         )
         if controls.shape[3] == position.shape[3]:
             return position, None
-        return position, torch.add(_HALF, controls.select(3, -1), alpha=0.5)
+        return position, 0.5 * controls[..., -1] + 0.5
 
-    def _cost(self, now: Parts, field: Tensor, target: Tensor, actions: Tensor) -> Tensor:
+    def _cost(self, now: Parts, field: Array, target: Array, actions: Array) -> Array:
         effort = actions - self.idle_action
         effort = (effort * effort * self.effort).sum(-1)
-        return torch.addcdiv(effort, self._error(now, field, target), now["scale"])
+        return self._error(now, field, target) / now["scale"] + effort
 
-    def _step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
-        """`step`, for arguments that are known to be good."""
-        now, actions = Parts(self.state_layout, state), action.unsqueeze(0)
+    def _step(
+        self, state: Array, action: Array, lasting: dict | None = None
+    ) -> tuple[Array, Array]:
+        """`step`, for arguments that are known to be good. See `Parts` for `lasting`."""
+        now, actions = Parts(self.state_layout, state, lasting), action[None]
         if len(self._times(now)) > 1:  # the simulator takes one time per call
             alone = [self._step(*row) for row in zip(state[:, None], action[:, None], strict=True)]
-            return torch.cat([row[0] for row in alone]), torch.cat([row[1] for row in alone])
+            states, costs = map(library_of(state).concatenate, zip(*alone, strict=True))
+            return states, costs
         spots, velocity = self._drift(now, 1)
         position, power = self._act(now, actions)
         field, target = self._evolve(self._clock(now), now, spots, position, power)
         changed = {self.movers: position, "spots": spots, "spot_velocity": velocity}
         if power is not None:
             changed |= {"heater_power": power, "target": target}
-        after = self._finish(state, field=field, step=now["step"] + _ONE, **changed)
-        return after, self._cost(now, field, target, actions).squeeze(0)
+        after = self._finish(state, field=field, step=now["step"] + 1, **changed)
+        return after, self._cost(now, field, target, actions)[0]
 
-    def _idle_error(self, state: Tensor) -> Tensor:
+    def _idle_error(self, state: Array) -> Array:
         now = Parts(self.state_layout, state)
         hold = math.ceil(self.setting.steps / _PREVIEW)
         count = math.ceil(self.setting.steps / hold)
@@ -358,10 +374,7 @@ class Task:
         errors = self._error(now, *self._evolve(self._clock(now, hold), now, spots, *idle))
         errors[-1] *= (1 + 1 / hold) / 2  # the trapezoidal rule
         # Each episode sums its own row, so that its scale does not depend on the batch.
-        return errors.T.contiguous().mean(1).clamp_min(1e-6 * self.setting.span**2)
-
-
-_HALF, _ONE = torch.tensor(0.5), torch.tensor(1.0)  # a Python number is wrapped anew at each use
+        return errors.T.contiguous().mean(1).clamp_min(_LEAST * self.setting.span**2)
 
 
 def _checked(name: str, value: Any, shape: tuple[int | None, int]) -> Tensor:

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from diffmesh.mesh import Mesh
-from diffmesh.mesh.nearest import CellTree, _descend, _project_on_face
+from diffmesh.mesh.nearest import CellTree, descend, project_on_face
 
 
 class Ground(NamedTuple):
@@ -59,7 +59,7 @@ def _nearest_face(
     whole = (1 << len(nodes)) - 1
     best, best_face = np.inf, 1
     for face in range(whole, 0, -1):
-        distance = _project_on_face(points, nodes, face, goal, work)
+        distance = project_on_face(points, nodes, face, goal, work)
         if distance < best:
             best, best_face = distance, face
             if face == whole:
@@ -84,9 +84,9 @@ def _cross_cells(
     work, stack = np.empty((2, 4, 4)), np.empty(64, np.int64)
     cell = -1
     if cells.shape[1] == len(start) + 1:
-        cell = _descend(points, cells, boxes, start, True, work, stack)[0]
+        cell = descend(points, cells, boxes, start, True, work, stack)[0]
     if cell < 0:
-        cell = _descend(points, cells, boxes, start, False, work, stack)[0]
+        cell = descend(points, cells, boxes, start, False, work, stack)[0]
     distance, face = _nearest_face(points, cells[cell], goal, work)
     moved = True
     while moved and distance > 0:
@@ -99,7 +99,7 @@ def _cross_cells(
                 nearer, other_face = _nearest_face(points, cells[other], goal, work)
                 if nearer < distance * (1 - 1e-9):
                     distance, face, cell, moved = nearer, other_face, other, True
-    _project_on_face(points, cells[cell], face, goal, work)
+    project_on_face(points, cells[cell], face, goal, work)
     for a in range(len(end)):
         origin = points[cells[cell, 0], a]
         end[a] = origin
@@ -134,7 +134,7 @@ def flatten_on(ground: Ground, cell: int, vector: np.ndarray) -> None:
     if len(nodes) == len(vector) + 1:
         return
     work = np.empty((2, 4, 4))
-    _project_on_face(points, nodes, (1 << len(nodes)) - 1, points[nodes[0]], work)
+    project_on_face(points, nodes, (1 << len(nodes)) - 1, points[nodes[0]], work)
     flat = np.zeros(len(vector))
     for corner in range(1, len(nodes)):
         along = (work[0, corner, : len(vector)] * vector).sum()

@@ -32,6 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"an env id ({', '.join(ENTRY_POINTS)}; default: the first), a scenario file, or both",
     )
     parser.add_argument("--controller", default="mpc", help=f"{', '.join(NAMES)} (default: mpc)")
+    parser.add_argument("--weights", metavar="FILE", help="a policy from `diffmesh learn`")
     parser.add_argument("--mesh", metavar="FILE", help="pose the task on this mesh")
     parser.add_argument("--seed", type=int, default=0, help="picks the episode (default: 0)")
     parser.add_argument("--backend", default="fem", help="of the plant: fem (default) or gn")
@@ -51,7 +52,8 @@ def run(args: argparse.Namespace) -> Report:
         pictures.require_animation_path(args.out)
     env = gymnasium.make(env_id, mesh=args.mesh, scenario=scenario, backend=args.backend)
     names = [args.controller, *(name for name in RIVALS if name != args.controller)]
-    players = {name: controllers.make(name, env) for name in names}
+    options = {} if args.weights is None else {"weights": args.weights}
+    players = {n: controllers.make(n, env, **(options if n == names[0] else {})) for n in names}
     frames: list[Any] = []
     results = {
         name: _play(env, name, player, args.seed, frames if args.out and name == names[0] else None)
