@@ -47,10 +47,10 @@ def restore_run(
     """Load what `save_run` wrote, and return the losses so far."""
     stored = load_checkpoint(path, KIND)
     require_same(path, stored.settings, identity)
-    load_tensors(path, network, _part(stored.tensors, "network"))
-    pool.load_state_dict(_part(stored.tensors, "pool"))
+    load_tensors(path, network, part_of(stored.tensors, "network"))
+    pool.load_state_dict(part_of(stored.tensors, "pool"))
     state: dict[int, dict[str, torch.Tensor]] = {}
-    for key, value in _part(stored.tensors, "optimizer").items():
+    for key, value in part_of(stored.tensors, "optimizer").items():
         index, name = key.split(".")
         state.setdefault(int(index), {})[name] = value
     optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
@@ -85,7 +85,8 @@ def load_tensors(path: PathLike, network: Stateful, tensors: Mapping[str, torch.
     network.load_state_dict(tensors)
 
 
-def _part(tensors: Mapping[str, torch.Tensor], part: str) -> dict[str, torch.Tensor]:
+def part_of(tensors: Mapping[str, torch.Tensor], part: str) -> dict[str, torch.Tensor]:
+    """The tensors whose names start with `part` and a dot, by the rest of their names."""
     prefix = f"{part}."
     return {
         key.removeprefix(prefix): each for key, each in tensors.items() if key.startswith(prefix)
@@ -98,3 +99,6 @@ def _flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         nested = isinstance(value, Mapping)
         flat |= _flatten(value, f"{prefix}{name}.") if nested else {f"{prefix}{name}": value}
     return flat
+
+
+_part = part_of

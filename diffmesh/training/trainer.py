@@ -69,7 +69,7 @@ def train(
     distributed.barrier()  # nobody may find a checkpoint that this very run wrote
     main = distributed.is_main()
     target = require_writable(checkpoint) if checkpoint is not None and main else None
-    saved = -math.inf
+    due = -math.inf
     with progress_bar(settings.steps, "train", initial=len(losses), show=progress and main) as bar:
         for step in range(len(losses), settings.steps):
             generator = _generator(settings.seed, step)
@@ -80,9 +80,10 @@ def train(
             if not math.isfinite(loss + float(size)):
                 raise ValueError(_diverged(step, checkpoint))
             # Saving before the update means that a stored state is known to give a finite loss.
-            if target is not None and time.monotonic() - saved >= checkpoint_seconds:
+            if target is not None and (now := time.monotonic()) >= due:
                 save_run(target, identity, network, optimizer, pool, losses)
-                saved = time.monotonic()
+                # A pool that takes seconds to write is written less often.
+                due = now + checkpoint_seconds * (1 + time.monotonic() - now)
             optimizer.param_groups[0]["lr"] = settings.rate(step)
             optimizer.step()
             pool.refill(items, predictions, generator)

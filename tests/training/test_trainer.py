@@ -14,7 +14,6 @@ from diffmesh.checkpoints import load_checkpoint
 from diffmesh.training import TrainingSettings, train
 
 TOY = Path(__file__).with_name("toy.py")
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 toy = SimpleNamespace(**runpy.run_path(str(TOY)))
 SETTINGS = TrainingSettings(steps=40, batch_size=3, learning_rate=0.02)
 
