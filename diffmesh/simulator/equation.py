@@ -24,7 +24,7 @@ class Equation:
     def __init__(self, system: System, dt: float, t: float, *, coarsen: bool) -> None:
         self.system, self.dt, self.t, self._coarsen = system, dt, t, coarsen
         capacity, stiffness = system.capacity.numpy(), system.stiffness().numpy()
-        film = system.boundary_at(t)[1].numpy()
+        film = system.boundary_at(t)[1].numpy(force=True)
         diagonal = stiffness + film + capacity / (GAMMA * dt)
         self.unit = float(diagonal.max())
         if not 0 < self.unit < math.inf:

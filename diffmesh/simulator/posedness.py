@@ -51,7 +51,7 @@ class Posedness:
     def require_cooled(self, obstacles: Obstacles | None, t: float) -> None:
         """Refuse a steady problem with a connected part whose temperature nothing fixes."""
         system, parts = self._system, self._parts
-        anchored = ~system.free.numpy() | (system.boundary_at(t)[1].numpy() > 0)
+        anchored = ~system.free.numpy() | (system.boundary_at(t)[1].numpy(force=True) > 0)
         for part in np.setdiff1d(parts, parts[anchored]):
             points = system.points[parts == part]
             if obstacles is not None and obstacles._shape[-1]:

@@ -1,0 +1,151 @@
+"""The costs around a step: gradients, Python, threads, size, memory, start-up, and two peers.
+
+    OMP_NUM_THREADS=1 python benchmarks/scaling.py [PART ...]
+
+Each part runs in a process of its own, so that peak memory is its own. Linux only.
+"""
+
+import argparse
+import statistics
+import subprocess
+import sys
+
+import torch
+from cases import DT, Case, duration, memory, plate, timings, watch_memory
+
+import diffmesh as dm
+
+FIRST_STEP = """
+import time, torch
+began = time.perf_counter()
+import diffmesh as dm
+mesh = dm.Mesh.rectangle((-1, -1), (1, 1), spacing=0.05)
+dm.Simulator(dm.HeatProblem(mesh, 0.5, boundary=dm.Dirichlet(0.0)), 0.01).step(torch.ones(1681))
+print(time.perf_counter() - began)
+"""
+
+
+def gradient_time(case: Case, sim: dm.Simulator, *wanted: torch.Tensor) -> float:
+    for each in wanted:
+        each.requires_grad_()
+    pull = case.roll(sim).detach()
+    seconds = timings(lambda: torch.autograd.grad(case.roll(sim), wanted, pull))[1]
+    for each in wanted:
+        each.requires_grad_(False)
+    return seconds
+
+
+def gradients() -> None:
+    for scenes, steps in ((1, 100), (64, 20)):
+        case = Case.on(plate(41), steps, scenes, moving=True)
+        sim, by_sources = dm.Simulator(case.problem, DT), (case.start, case.sources.center)
+        case.roll(sim)
+        forward = timings(lambda: case.roll(sim))[1]  # noqa: B023
+        some = gradient_time(case, sim, *by_sources) / forward
+        every = gradient_time(case, sim, *by_sources, case.obstacles.center) / forward
+        print(
+            f"| Forward and backward over forward, batch of {scenes} | {some:.1f}× by field and "
+            f"sources, {every:.1f}× with obstacles too |"
+        )
+
+
+def python() -> None:
+    case = Case.on(plate(41), 100, 1, moving=False)
+    sim, heaters = dm.Simulator(case.problem, DT), dm.Sources(case.sources.center[0], 1.0, 0.12)
+    case.roll(sim)
+    inside = timings(lambda: case.roll(sim))[1] / case.steps
+    alone = timings(lambda: sim.step(case.start, heaters, case.obstacles))[1]
+    print(f"| `step`, beyond a step inside `rollout` | {duration(alone - inside)} |")
+
+
+def threads() -> None:
+    case = Case.on(plate(41), 20, 64, moving=True)
+    sim, seconds = dm.Simulator(case.problem, DT), []
+    for count in (1, 2):
+        torch.set_num_threads(count)
+        case.roll(sim)
+        seconds.append(timings(lambda: case.roll(sim), 1.0)[1])
+    print(f"| Two threads over one, batch of 64 | {seconds[0] / seconds[1]:.2f}× |")
+
+
+def per_node(side: int, dt: float) -> tuple[float, float]:
+    """Nanoseconds per node and step, and peak bytes per node, set-up included."""
+    peak, case = watch_memory(), Case.on(plate(side), 5, 1, moving=True)
+    sim = dm.Simulator(case.problem, dt)
+    case.roll(sim)
+    return timings(lambda: case.roll(sim))[1] / case.steps / side**2 * 1e9, peak() / side**2
+
+
+def size() -> None:
+    per_node(100, DT)  # loads the kernels
+    for label, step_of in (("dt 0.01", lambda _: DT), ("Fourier number 2", lambda h: 4 * h**2)):
+        found = [per_node(side, step_of(2 / (side - 1))) for side in (100, 316, 1000)]
+        times, sizes = (", ".join(f"{x:.0f}" for x in each) for each in zip(*found, strict=True))
+        print(
+            f"| Per node and step at 10⁴, 10⁵ and 10⁶ nodes, {label} | {times} ns; {sizes} bytes; "
+            f"the process peaks at {memory('VmHWM') / 1e9:.2f} GB |"
+        )
+
+
+def long_gradient() -> None:
+    case = Case.on(plate(400), 1000, 1, moving=True)
+    wanted = case.sources.center.requires_grad_(), case.obstacles.center.requires_grad_()
+    torch.autograd.grad(case.roll(dm.Simulator(case.problem, DT))[-1].square().mean(), wanted)
+    print(f"| Backpropagating 1,000 steps on 160,000 nodes | {memory('VmHWM') / 1e9:.2f} GB |")
+
+
+def start() -> None:
+    command = [sys.executable, "-c", FIRST_STEP]
+    seconds = statistics.median(float(subprocess.check_output(command)) for _ in range(5))
+    print(f"| Import and first step, beyond importing torch | {duration(seconds)} |")
+
+
+def peers() -> None:
+    from torchfem import PlanarHeat
+    from torchfem.materials import IsotropicConductivity2D
+
+    case = Case.on(plate(41), 20, 1, moving=False)
+    mesh, sim = case.problem.mesh, dm.Simulator(case.problem, DT)
+    paper, seconds = dm.Simulator(case.problem, DT, "meshgraphnet"), []
+    for each in (paper, sim):
+        each.rollout(case.start, 1, obstacles=case.obstacles)
+        seconds.append(timings(lambda: each.rollout(case.start, 20, obstacles=case.obstacles))[1])  # noqa: B023
+    print(
+        f"| The paper's network | {duration(seconds[0] / 20)} a step, "
+        f"{seconds[0] / seconds[1]:.0f}× `gn` |"
+    )
+
+    ours = gradient_time(case, sim, case.sources.center)
+    torch.set_default_dtype(torch.float64)
+    load = (torch.exp(-35 * mesh.points.square().sum(1)) * mesh.node_volumes).requires_grad_()
+
+    def theirs() -> None:
+        model = PlanarHeat(mesh.points, mesh.cells, IsotropicConductivity2D(0.5))
+        model.constraints[mesh.outline.unique()] = True
+        model.heat_flux = load[:, None]
+        times = torch.tensor([case.steps * DT])
+        u = model.time_integration(times, DT, method=method, differentiable_parameters=load)[0]
+        torch.autograd.grad(u.square().sum(), load)
+
+    found = []
+    for method in ("direct", "cg"):  # noqa: B007
+        found.append(timings(theirs)[1])
+    print(
+        f"| torch-fem, forward and backward (one solve a step, no obstacles) | "
+        f"{duration(min(found) / case.steps)} a step, {min(found) / ours:.0f}× `gn` |"
+    )
+
+
+PARTS = {f.__name__: f for f in (gradients, python, threads, size, long_gradient, start, peers)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    chosen = parser.parse_args().parts or list(PARTS)
+    if len(chosen) == 1:
+        torch.set_num_threads(1)
+        PARTS[chosen[0]]()
+    else:
+        print("| What | Result |\n|---|---|", flush=True)
+        for part in chosen:
+            subprocess.run([sys.executable, __file__, part], check=True)

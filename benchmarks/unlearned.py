@@ -1,0 +1,48 @@
+"""The simulator's own kernels with Chebyshev coefficients and no encoder: nothing learned."""
+
+import numpy as np
+from cases import DT
+
+import diffmesh as dm
+from diffmesh.networks.hierarchy import Level
+from diffmesh.networks.unet_weights import INPUTS, Encoder
+from diffmesh.simulator.engine import Engine
+
+
+def chebyshev(low: float, high: float, rounds: int) -> list[float]:
+    """α and β of each round of the iteration that is best for eigenvalues in [low, high]."""
+    middle, half = (high + low) / 2, (high - low) / 2
+    ratio, coefficients = half / middle, [1 / middle, 0.0]
+    for _ in range(rounds - 1):
+        following = 1 / (2 * middle / half - ratio)
+        coefficients += [2 * following / half, following * ratio]
+        ratio = following
+    return coefficients
+
+
+def spectrum(level: Level, free: np.ndarray | float) -> tuple[float, float]:
+    """The range of a level's eigenvalues: the top by power iteration, the foot from row sums."""
+    x = np.random.default_rng(0).normal(size=len(level.diagonal))
+    for _ in range(30):
+        x = free * (x - level.conductances @ x / level.diagonal) / np.linalg.norm(x)
+    lean = np.median(level.conductances @ np.ones(len(x)) / level.diagonal)
+    return max(1 - lean, 0.01), 1.02 * float(np.linalg.norm(x))
+
+
+def unlearned(problem: dm.HeatProblem, rounds: int, tolerance: float) -> dm.Simulator:
+    """A simulator with `rounds` Chebyshev rounds a level, under the same guard."""
+    sim = dm.Simulator(problem, DT, tolerance=tolerance)
+    model = sim._current_model()
+    equation, encoders = model.equation(DT, 0.0), []
+    for index, level in enumerate(equation.levels):
+        low, high = spectrum(level, 1.0 if index else equation.free)
+        coefficients = chebyshev(low, high, rounds)
+        if level.prolongation is not None:  # smooth the upper part, before and after the descent
+            halves = rounds // 2, rounds - rounds // 2
+            coefficients = [
+                c for half in halves for c in chebyshev(high / (2 * rounds), high, half)
+            ]
+        coefficients[1] = 1.0  # the gate
+        encoders.append(Encoder(np.zeros((0, INPUTS + 1)), np.array(coefficients)[:, None]))
+    model._engines[DT, np.float32] = Engine(equation, encoders, tolerance, np.float32)
+    return sim
