@@ -19,6 +19,7 @@ from diffmesh.simulator.request import Request, batch_of, over_batch
 from diffmesh.simulator.stats import Stats
 
 CHUNK = 4_000_000  # node-steps in one kernel call, which bounds copies and the wait for Ctrl-C
+EXACT_SLOWER = 20
 SHOW_PROGRESS_AFTER = 2.0  # seconds
 
 _NOTHING = np.zeros((1, 1, 0, 5))
@@ -47,7 +48,7 @@ class _Run:
     def chunks(self, order: int) -> Iterator[slice]:
         """Runs of steps, first to last (`order` 1) or last to first (−1)."""
         # Not counting the scenes keeps a scene's rounding the same in every batch.
-        length = max(1, CHUNK // self.engine.nodes)
+        length = max(1, CHUNK // (self.engine.nodes * (EXACT_SLOWER if self.engine.exact else 1)))
         if length >= self.steps:
             yield slice(0, self.steps)
             return
@@ -77,11 +78,13 @@ class _Run:
         self.report()
         return torch.from_numpy(result)
 
-    def backward(self, result: Tensor, gradient: Tensor, needs_fields: bool) -> list[np.ndarray]:
+    def backward(self, result: Tensor | None, gradient: Tensor) -> list[np.ndarray]:
         """The gradients by sources, obstacles, scales and the first field, for every scene."""
         engine, scenes = self.engine, math.prod(self.batch)
         shape = (self.steps + 1, scenes, engine.nodes)
-        fields, by_fields = result.numpy(force=True).reshape(shape), gradient.numpy(force=True)
+        by_fields, needs_fields = gradient.numpy(force=True), result is not None
+        fields = np.zeros(shape, engine.dtype) if result is None else result.numpy(force=True)
+        fields = fields.reshape(shape)
         by_sources, by_obstacles = (
             np.zeros((len(each), scenes, *each.shape[2:]))
             for each in (self.sources, self.obstacles)
@@ -135,10 +138,7 @@ class _Rollout(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         run, needs, (result,) = ctx.run, ctx.needs_input_grad, ctx.saved_tensors
-        fields = torch.zeros(gradient.shape, dtype=gradient.dtype) if result is None else result
-        by_sources, by_obstacles, by_scales, by_field = run.backward(
-            fields, gradient, result is not None
-        )
+        by_sources, by_obstacles, by_scales, by_field = run.backward(result, gradient)
         found = [None, by_field, by_scales.reshape(run.batch)]
         found += _unpack(by_sources, ctx.shapes[1], run.batch)
         found += _unpack(by_obstacles, ctx.shapes[4], run.batch)

@@ -190,7 +190,8 @@ class Simulator(nn.Module):
 
     def _current_model(self) -> Model:
         if self._model is None or self._model.is_stale():
-            self._model = Model(self._problem, self._encoders, self._tolerance)
+            with torch.inference_mode(False):  # a later call may differentiate through it
+                self._model = Model(self._problem, self._encoders, self._tolerance)
         return self._model
 
     def _run(self, request: Request, dt: float) -> Tensor:

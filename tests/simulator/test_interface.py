@@ -129,3 +129,17 @@ def test_an_item_too_small_for_the_mesh_gets_one_warning(cold, bump, scene):
     with pytest.warns(UserWarning, match=f"cannot resolve {next(iter(scene))}") as caught:
         sim.step(sim.step(bump, **scene), **scene)
     assert len(caught) == 1
+
+
+def test_a_mesh_with_no_free_node_takes_its_boundary_values(backend):
+    triangle = dm.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
+    sim = dm.Simulator(dm.HeatProblem(triangle, boundary=dm.Dirichlet(2.0)), 0.1, backend)
+    assert sim.step(torch.zeros(3)).tolist() == sim.steady().tolist() == [2.0] * 3
+
+
+def test_a_simulator_first_used_for_inference_still_gives_gradients(plate, bump):
+    height = torch.tensor(1.0, requires_grad=True)
+    sim = dm.Simulator(dm.HeatProblem(plate, boundary=dm.Dirichlet(lambda t: height)), 0.02)
+    with torch.inference_mode():
+        sim.step(bump)
+    assert torch.autograd.grad(sim.step(bump).sum(), height)[0] > 80  # 80 nodes are held
