@@ -22,7 +22,7 @@ class Greedy(Planner):
     """
 
     def __init__(self, env: Any, *, backend: str = "gn") -> None:
-        super().__init__(env, backend)
+        super().__init__(env, backend, tolerance=0.01)
         dim, movers = self.task.mesh.dim, self.task.n_movers
         corners = np.array(list(itertools.product((-1.0, 1.0), repeat=dim)))
         # Powers start in mid range: a heater that is off has no gradient by its position.

@@ -13,18 +13,20 @@ from diffmesh.controllers.base import Controller
 from diffmesh.controllers.estimator import Belief, Estimator
 from diffmesh.envs import SensorTask, Trajectory
 
+TOLERANCE = 0.05  # of the network's steps in a plan: feedback corrects what is left
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """A planner's `state`: its warm start, and what it expects to happen.
 
     Attributes:
-        actions: `(horizon, action_size)`; the first is the one returned.
-        positions: `(horizon, movers, dim)`, predicted after each action.
-        fields: `(horizon, nodes)`, likewise.
+        actions: `(horizon / hold, action_size)`; the first is the one returned.
+        positions: `(horizon, movers, dim)`, predicted after each step.
+        fields: `(horizon / hold, nodes)`, predicted after each action.
         cost: the value of the plan's objective.
         iterations: how many times the simulator rolled the horizon out to improve the plan.
-        violation: how far the present or a predicted field exceeds `max_temperature`, or 0.
+        violation: how far the present or the next field exceeds `max_temperature`, or 0.
         estimate: `(state_size,)`, the state that was planned from; see `task.state_layout`.
     """
 
@@ -54,9 +56,9 @@ class Decision:
 class Planner(Controller):
     """Estimates the state, where the observation hides some of it, and plans from there."""
 
-    def __init__(self, env: Any, backend: str, **options: Any) -> None:
+    def __init__(self, env: Any, backend: str, tolerance: float = TOLERANCE) -> None:
         super().__init__(env)
-        self.task = self.task.with_backend(backend, **options)
+        self.task = self.task.with_backend(backend, tolerance=tolerance)
         self._estimator = Estimator(self.task) if isinstance(self.task, SensorTask) else None
 
     def _decide(self, observation: Tensor, memory: Any) -> tuple[np.ndarray, Plan]:
@@ -67,12 +69,17 @@ class Planner(Controller):
             raise ValueError(f"state must be what this controller returned, got {memory!r:.60}")
         state, belief = self.task.state_from(observation), None
         if self._estimator is not None:
-            state, belief = self._estimator.update(state, memory and memory._belief)
+            state, belief = self._estimator.update(
+                state, None if memory is None else memory._belief
+            )
         found = self._plan(state, memory, began)
         path, row = found.trajectory, found.row
+        actions, positions, fields = (
+            part.detach()[:, row].clone() for part in (path.action, path.position, path.field)
+        )
         plan = Plan(
-            *(part.detach()[:, row].clone() for part in (path.action, path.position, path.field)),
-            found.cost, found.iterations, found.violation, state[0], found.memory, belief,
+            actions, positions, fields, found.cost, found.iterations, found.violation, state[0],
+            found.memory, belief,
         )  # fmt: skip
         return plan.actions[0].numpy().copy(), plan
 

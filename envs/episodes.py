@@ -44,7 +44,7 @@ class Episodes:
             self.state = self.task.reset(rngs).numpy()
             self.elapsed[:], self._lasting, self._trails = 0, {}, {}
         elif which.any():
-            rows = np.flatnonzero(which)
+            rows = np.flatnonzero(which).tolist()
             self.started()[rows] = self.task.reset([rngs[row] for row in rows]).numpy()
             self.elapsed[rows], self._lasting, self._trails = 0, {}, {}
 

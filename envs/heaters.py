@@ -33,7 +33,7 @@ class HeaterTask(Task):
 
     def _pose(self) -> None:
         setting, stated = self.setting, self.setting.stated
-        self.width = spot_width = float(setting.size(WIDTH, cells=0.75))
+        self.width = spot_width = float(setting.size(WIDTH, cells=0.6))
         self.min_power, self.max_power = 0.0, FULL_POWER * setting.power
         count, spacing = HEATERS, 0.0
         if (given := stated.heaters) is not None:
@@ -79,7 +79,7 @@ class HeaterTask(Task):
     def _draw(self, rng: np.random.Generator) -> dict[str, Any]:
         setting, stated, slots = self.setting, self.setting.stated, self._n_obstacles
         centers = setting.inner.draw_points(rng, slots)
-        radii = setting.size(rng.uniform(*RADIUS, slots), cells=1.0)
+        radii = setting.size(rng.uniform(*RADIUS, slots), cells=0.8)
         if stated.obstacles is not None:
             centers, radii = stated.obstacles.center.numpy(), stated.obstacles.radius.numpy()
         elif slots:
@@ -92,7 +92,7 @@ class HeaterTask(Task):
         return self._draw_spots(rng, spots) | {
             "field": setting.initial,
             "target": setting.initial if stated.target is None else stated.target,
-            "heaters": self.mesh.project(layout.center) if layout else self._draw_apart(rng),
+            "heaters": self._first_places(rng, layout and layout.center),
             "heater_power": (self.idle_action.view(self.n_movers, -1)[:, -1] + 1) / 2,
             "obstacles": centers,
             "obstacle_radius": radii,

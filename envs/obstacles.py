@@ -29,13 +29,13 @@ class ObstacleTask(Task):
 
     def _pose(self) -> None:
         setting, stated, dim = self.setting, self.setting.stated, self.mesh.dim
-        self.radius = torch.full((OBSTACLES,), float(setting.size(RADIUS, cells=1.0)))
+        self.radius = torch.full((OBSTACLES,), float(setting.size(RADIUS, cells=0.8)))
         self._cold = torch.tensor(setting.ambient)
         if stated.obstacles is not None:
             self.radius = stated.obstacles.radius.float().expand(len(stated.obstacles.center))
             self._cold = stated.obstacles.temperature.float()
         spots = SOURCES if stated.sources is None else 0
-        self._width = torch.full((spots,), float(setting.size(WIDTH, cells=0.75)))
+        self._width = torch.full((spots,), float(setting.size(WIDTH, cells=0.6)))
         self._target = (setting.initial if stated.target is None else stated.target).float()
         parts: dict[str, tuple[tuple[int, ...], Any, float]] = {
             "field": ((self.mesh.n_nodes,), setting.ambient, setting.span),
@@ -51,7 +51,7 @@ class ObstacleTask(Task):
         drawn = self._draw_spots(rng, setting.inner.draw_points(rng, len(self._width)))
         center = setting.inner.draw_points(rng, 1)[0]
         distance = np.linalg.norm(self.mesh.points.detach().numpy() - center, axis=1)
-        zone = 0.5 + (setting.size(ZONE, cells=2.0) - distance) / self.mesh.spacing
+        zone = 0.5 + (setting.size(ZONE, cells=1.6) - distance) / self.mesh.spacing
         if stated.target_weight is not None:
             zone = (stated.target_weight > 0).numpy()
             center = self._weights.numpy() @ self.mesh.points.detach().numpy()
@@ -59,18 +59,8 @@ class ObstacleTask(Task):
             "field": setting.initial,
             "zone": zone.clip(0, 1),
             "zone_center": center,
-            "obstacles": self._draw_apart(rng)
-            if stated.obstacles is None
-            else self._stated_places(),
+            "obstacles": self._first_places(rng, stated.obstacles and stated.obstacles.center),
         }
-
-    def _stated_places(self) -> Array:
-        assert self.setting.stated.obstacles is not None
-        places = self.mesh.project(self.setting.stated.obstacles.center)
-        distance = torch.cdist(places, places).fill_diagonal_(torch.inf)
-        if (distance.numpy() < self._gaps).any():
-            raise ValueError("scenario: obstacles that are steered must not overlap; part them")
-        return places
 
     def _evolve(
         self, clock: Clock, now: Parts, spots: Array, position: Array, power: Array

@@ -9,16 +9,17 @@ and all of these are 1 on the default plate, [−1, 1]² with k = 0.5.
 """
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from diffmesh.envs.area import InnerArea
+from diffmesh.envs.area import InnerArea, quantile_by_volume
 from diffmesh.envs.walk import make_ground
 from diffmesh.mesh import Mesh
+from diffmesh.mesh.geometry import mean_square_edges
 from diffmesh.physics import Dirichlet, HeatProblem, Obstacles, Sources
 from diffmesh.physics.problem import conditions, per_cell
 from diffmesh.scenario.scenario import Heaters, Scenario, is_scenario
@@ -27,6 +28,7 @@ STEPS = 100
 TIME_STEP = 0.01
 FULL_POWER = 4.0  # of a heater
 MARGIN = 0.2  # spots and random obstacles keep this far from the outline
+_FARTHEST = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +59,16 @@ class Setting:
             float(volumes @ per_cell(problem, name).detach().numpy()) / measure
             for name in ("conductivity", "heat_capacity")
         )
+        edges = mean_square_edges(self.mesh.points.detach(), self.mesh.cells).sqrt().numpy()
+        self._coarse_edge = quantile_by_volume(edges, volumes, 0.95)
         self.origin = (points.min(0) + points.max(0)) / 2
         self.length = measure ** (1 / cell_dim) / 2
         self.reach = float(np.ptp(points, axis=0).max()) / 2
+        if np.abs(self.origin).max() > _FARTHEST * self.reach:
+            raise ValueError(
+                f"mesh lies over {_FARTHEST:,} times its size from the origin, where a float32 state "
+                "cannot tell its points apart; move it nearer"
+            )
         self.dt = stated.dt or TIME_STEP * self.length**2 * self.heat_capacity / (
             2 * self.conductivity
         )
@@ -76,24 +85,27 @@ class Setting:
         self.power = conductance * self.span
 
         region = stated.heaters and stated.heaters.region
-        arena = self.mesh.submesh(region) if region else self.mesh
+        self.arena = arena = self.mesh.submesh(region) if region else self.mesh
         self.ground = make_ground(arena, np.arange(len(arena.cells)))
         self.inner = InnerArea(self.mesh, MARGIN * self.length)
         self.starts = InnerArea(arena, 0.0) if region else self.inner
 
     def size(self, nominal: Any, cells: float) -> Any:
-        """`nominal` lengths L, or as many `cells` as the mesh needs to resolve it."""
-        return np.maximum(nominal * self.length, cells * self.mesh.spacing)
+        """`nominal` lengths L, or `cells` of the mesh's coarser edges if that is more."""
+        return np.maximum(nominal * self.length, cells * self._coarse_edge)
 
 
-def make_setting(mesh: Any, scenario: Any) -> Setting:
-    """The setting of a scenario, of a bare mesh or, with neither, of the default plate."""
+def make_setting(mesh: Any, scenario: Any, *, heaters: bool) -> Setting:
+    """The setting of a scenario, of a bare mesh or, with neither, of the default plate.
+
+    A task without `heaters` leaves a scenario's out.
+    """
     if mesh is not None and scenario is not None:
         raise ValueError("give mesh or scenario, not both: a scenario names its own mesh")
     if is_scenario(mesh):
         raise ValueError(f"mesh: {mesh} is a scenario file; pass it as scenario")
     if scenario is not None:
-        return _from_scenario(scenario)
+        return _from_scenario(scenario, heaters)
     if mesh is None:
         mesh = Mesh.rectangle((-1, -1), (1, 1), spacing=0.05)
     elif not isinstance(mesh, Mesh):
@@ -104,13 +116,13 @@ def make_setting(mesh: Any, scenario: Any) -> Setting:
     return Setting(HeatProblem(mesh, conductivity=0.5, boundary=Dirichlet(0.0) if cold else None))
 
 
-def _from_scenario(scenario: Any) -> Setting:
+def _from_scenario(scenario: Any, heaters: bool) -> Setting:
     if isinstance(scenario, str | os.PathLike):
         scenario = Scenario.read(scenario)
     if not isinstance(scenario, Scenario):
         raise ValueError(f"scenario must be a path or a Scenario, got {scenario!r:.60}")
     stated = Stated(**{field.name: getattr(scenario, field.name) for field in fields(Stated)})
-    return Setting(scenario.problem, stated)
+    return Setting(scenario.problem, stated if heaters else replace(stated, heaters=None))
 
 
 def _field(given: Tensor | None, n_nodes: int) -> Tensor:

@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
+from scipy.spatial.distance import pdist
 from torch import Tensor
 
 from diffmesh.checks import require_count
@@ -35,7 +36,6 @@ WIDTH = 0.12  # of heaters and spots
 SPOT_POWER = (1.0, 2.0)
 MOTION_COST = 0.002  # of a step with every mover at full speed along every axis
 _LEAST = 1e-6  # of a scale or a radius, in the observation's units
-_DRAWS = 64  # tries at placing the movers apart
 _PREVIEW = 10  # long steps that estimate `scale`
 
 
@@ -81,7 +81,7 @@ class Task:
         backend: str = "gn",
         steps: int | None = None,
     ) -> None:
-        self.setting = setting = make_setting(mesh, scenario)
+        self.setting = setting = make_setting(mesh, scenario, heaters=self.movers == "heaters")
         self.mesh = setting.mesh
         self.steps = setting.steps if steps is None else require_count("steps", steps)
         self.speed = SPEED * setting.reach
@@ -282,18 +282,16 @@ class Task:
             "spot_power": self.setting.power * rng.uniform(*SPOT_POWER, len(places)),
         }
 
-    def _draw_apart(self, rng: np.random.Generator) -> np.ndarray:
-        """Places `(n_movers, dim)` that keep the movers' least distances."""
-        places = self.setting.starts.draw_points(rng, 1)
-        for mover in range(1, self.n_movers):
-            tries = self.setting.starts.draw_points(rng, _DRAWS if self._gaps.any() else 1)
-            room = np.linalg.norm(tries[:, None] - places, axis=2) - self._gaps[mover, :mover]
-            if not (free := room.min(1) >= 0).any():
-                raise ValueError(
-                    f"found no room for {self.n_movers} {self.movers} {self._gaps.max():.3g} "
-                    "apart on this mesh; refine it, or ask for fewer or a smaller spacing"
-                )
-            places = np.concatenate([places, tries[free][:1]])
+    def _first_places(self, rng: np.random.Generator, stated: Array) -> np.ndarray:
+        """The movers' `stated` places `(n_movers, dim)`, or random ones that keep their gaps."""
+        if stated is None:
+            return self.setting.starts.draw_apart(rng, self._gaps, self.movers)
+        places = self.setting.arena.project(stated).numpy()
+        if (pdist(places) < self._gaps[np.triu_indices(len(places), 1)] * (1 - 1e-6)).any():
+            raise ValueError(
+                f"scenario: the {self.movers} start too close together; steered {self.movers} "
+                f"keep up to {self._gaps.max():.3g} apart"
+            )
         return places
 
     def _sources(self, center: Array, power: Array, width: Array) -> Sources:
