@@ -10,7 +10,7 @@ from diffmesh.envs import HeaterTask
 from diffmesh.scenario import Scenario
 
 # Few iterations a frame are enough, because each frame carries on from the last one's plan.
-SETTINGS: dict[str, Any] = {"horizon": 12, "hold": 2, "iterations": 3}
+SETTINGS: dict[str, Any] = {"horizon": 8, "hold": 2, "iterations": 2}
 
 
 class Pilot:
