@@ -154,7 +154,7 @@ def compare(name: str) -> None:
     def rival(factor: Callable, dtype: type) -> Callable[[], Run]:
         return lambda: equations.stepper(factor(equations, dtype), dtype)
 
-    loosest = (0.5, 0.3, 0.1, 0.03, 0.01)
+    loosest = (0.5, 0.3, 0.1, 0.03, 0.01, 0.002)
     own(dm.Simulator, DT)()()  # loads the kernels
     contenders: dict[str, list] = {
         "`gn`": [[("default", own(dm.Simulator, DT))]],

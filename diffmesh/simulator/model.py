@@ -19,7 +19,7 @@ from diffmesh.simulator.posedness import Posedness
 
 # float32 carries a solve only while its rounding, times the condition number, is well within
 # the tolerance. Beyond that the kernels work in float64, whatever the field's dtype.
-SINGLE_PRECISION_SHARE = 0.1
+SINGLE_PRECISION_SHARE = 0.25
 
 
 class Model:

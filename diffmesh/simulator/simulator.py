@@ -56,7 +56,7 @@ class Simulator(nn.Module):
         dt: float | None = None,
         backend: str = "gn",
         *,
-        tolerance: float = 1e-2,
+        tolerance: float = 2e-3,
         weights: PathLike | None = None,
     ) -> None:
         super().__init__()
