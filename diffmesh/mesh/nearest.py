@@ -197,6 +197,3 @@ def _search(
             for a in range(dim):
                 position[query, a] = x[a]
     return nodes, weights, slopes, position
-
-
-_descend, _project_on_face = descend, project_on_face
