@@ -1,0 +1,86 @@
+"""Short-horizon actor-critic (Xu et al., 2022): backpropagation through the simulator.
+
+Over a window of H steps the actor descends the gradient of
+
+    Σₜ γᵗ costₜ + γᴴ V(features of the last state),
+
+and the critic V is then fitted to the window's TD(λ) returns. The next window goes on from the
+last state, cut from the graph. Under `torchrun` each process plays its share of the episodes.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from diffmesh import distributed
+from diffmesh.controllers.learning.features import Features
+from diffmesh.controllers.learning.learner import Learner, training_seeds
+from diffmesh.controllers.learning.networks import Actor, Critic
+from diffmesh.controllers.learning.settings import Settings
+from diffmesh.envs import Task
+from diffmesh.training.soap import Soap
+
+_MAX_GRADIENT = 1.0
+_SATURATION_COST = 1e-3  # far out on the tanh no gradient would bring an action back
+
+
+class SHAC(Learner):
+    """The learner. Costs and values are scaled by 1 − γ, so a value is a mean cost."""
+
+    def __init__(self, task: Task, features: Features, settings: Settings, seed: int) -> None:
+        super().__init__(task, features, settings, seed)
+        if settings["episodes"] < distributed.world()[1]:
+            raise ValueError("episodes must be at least the number of processes; raise it")
+        self.actor = Actor(features, settings["width"])
+        self.critic = Critic(features, settings["width"])
+        self.networks = nn.ModuleList([self.actor, self.critic])
+        self.optimizers = [
+            (Soap if settings["opt"] else torch.optim.Adam)(each.parameters(), lr=0.0)
+            for each in self.networks
+        ]
+
+    def play(self, round_: int, learning_rate: float) -> None:
+        task, episodes = self.task, self.settings["episodes"]
+        for optimizer in self.optimizers:
+            optimizer.param_groups[0]["lr"] = learning_rate
+        state = task.reset(distributed.share(training_seeds(self.seed, round_, episodes)))
+        noise = self.settings["noise"] * torch.randn(task.steps, episodes, task.action_size)
+        for window in noise[:, distributed.share(range(episodes))].split(self.settings["horizon"]):
+            state, seen, costs = self._improve_actor(state, window)
+            self._fit_critic(seen, costs)
+
+    def _improve_actor(self, state: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The last state, the features `(H + 1, batch, ...)` and the costs `(H, batch)`."""
+        task, discount = self.task, self.settings["discount"]
+        seen, costs, means = [self.features(task.observe(state))], [], []
+        for shake in noise:
+            means.append(self.actor(seen[-1].detach() if self.settings["detach"] else seen[-1])[0])
+            state, cost = task.step(state, torch.tanh(means[-1] + shake))
+            seen.append(self.features(task.observe(state)))
+            costs.append((1 - discount) * cost)
+        weights = discount ** torch.arange(len(noise) + 1.0)
+        returns = weights @ torch.stack([*costs, self.critic(seen[-1])[:, 0]])
+        excess = (torch.stack(means).abs() - 2).relu().square().mean((0, 2))
+        self._descend(0, returns + _SATURATION_COST * excess)
+        return state.detach(), torch.stack(seen).detach(), torch.stack(costs).detach()
+
+    def _fit_critic(self, seen: Tensor, costs: Tensor) -> None:
+        discount, trace = self.settings["discount"], self.settings["trace"]
+        with torch.no_grad():
+            returns = self.critic(seen.flatten(0, 1)).view(len(seen), -1)
+            values = returns.clone()
+            for step in reversed(range(len(costs))):
+                later = torch.lerp(values[step + 1], returns[step + 1], trace)
+                returns[step] = costs[step] + discount * later
+        for _ in range(self.settings["critic_updates"]):
+            misfit = self.critic(seen[:-1].flatten(0, 1)).view_as(costs) - returns[:-1]
+            self._descend(1, misfit.square().mean(0))
+
+    def _descend(self, index: int, losses: Tensor) -> None:
+        """One step of a network down the mean of every process's `losses` `(batch,)`."""
+        optimizer = self.optimizers[index]
+        parameters = optimizer.param_groups[0]["params"]
+        optimizer.zero_grad()
+        (losses.sum() / self.settings["episodes"]).backward(inputs=parameters)
+        distributed.sum_gradients(parameters)
+        if nn.utils.clip_grad_norm_(parameters, _MAX_GRADIENT).isfinite():
+            optimizer.step()

@@ -1,0 +1,89 @@
+"""Play controllers on the same held-out episodes, and write a table, CSV files and plots.
+
+examples:
+  diffmesh evaluate --controllers greedy mpc ppo --episodes 10
+  diffmesh evaluate MeshHeatObstacle-v0 --out shield
+  diffmesh evaluate --controllers mpc shac.safetensors mine=my_controller.py:Controller
+  torchrun --nproc-per-node 2 -m diffmesh evaluate
+
+A controller is a name, a file from 'diffmesh learn', or FILE.py:NAME or MODULE:NAME of your own:
+an object with predict, or a class or function that makes one from the env. LABEL= in front names
+its row. The plant is always fem. After an interruption, the same command plays what is missing.
+"""
+
+import argparse
+import importlib
+import runpy
+import sys
+from pathlib import Path
+from typing import Any
+
+from diffmesh.checks import require_count, require_known
+from diffmesh.controllers import NAMES
+from diffmesh.scripts.learn import add_task_arguments, make_env
+from diffmesh.scripts.report import Report
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_task_arguments(parser)
+    parser.add_argument(
+        "--controllers",
+        nargs="+",
+        metavar="CONTROLLER",
+        help=f"default: {' '.join(NAMES)}; on your own part, those that need no training",
+    )
+    parser.add_argument("--episodes", type=int, default=50, help="for each one (default: 50)")
+    parser.add_argument("--first-seed", type=int, default=1000, help="default: 1000")
+    parser.add_argument(
+        "--out", type=Path, default="evaluation", metavar="FOLDER", help="default: evaluation"
+    )
+
+
+def run(args: argparse.Namespace) -> Report:
+    first = require_count("--first-seed", args.first_seed, least=0)
+    seeds = range(first, first + require_count("--episodes", args.episodes))
+    env = make_env(args, "fem")
+
+    from diffmesh.controllers import evaluate
+    from diffmesh.controllers.learning.settings import DEFAULTS
+
+    own_part = args.mesh is not None or env.unwrapped.task.setting.is_scenario
+    controllers: dict[str, Any] = {}
+    for given in args.controllers or [n for n in NAMES if not (own_part and n in DEFAULTS)]:
+        label, _, source = given.partition("=") if "=" in given else (given, "", given)
+        if not label or label in controllers:
+            raise ValueError(
+                f"--controllers: {given!r} needs a label of its own, as LABEL={source}"
+            )
+        controllers[label] = _controller(source, env)
+    result = evaluate(controllers, env, seeds=seeds, out=args.out)
+    title = f"{result.env}, seeds {seeds[0]} to {seeds[-1]}"
+    return Report(
+        f"{title}\n\n{result}\n\nwrote {args.out}",
+        {"env": result.env, "controllers": result.summary(), "out": str(args.out)},
+    )
+
+
+def _controller(source: str, env: Any) -> Any:
+    if source.endswith(".safetensors"):
+        from diffmesh.controllers.learning import load_policy
+
+        return load_policy(None, env, weights=source)
+    home, colon, name = source.rpartition(":")
+    if not colon:
+        if source.endswith(".py"):
+            raise ValueError(f"say which object of {source} is the controller, as {source}:NAME")
+        require_known("controller", source, NAMES)
+        return source
+    # The user's code finds its neighbours, as it would if Python had been started on it.
+    sys.path.insert(0, str(Path(home if home.endswith(".py") else "_").resolve().parent))
+    try:
+        names = (
+            runpy.run_path(home) if home.endswith(".py") else vars(importlib.import_module(home))
+        )
+        require_known(f"name in {home}", name, [each for each in names if each[:2] != "__"])
+        found = names[name]
+        makes_one = isinstance(found, type) or (callable(found) and not hasattr(found, "predict"))
+        return found(env) if makes_one else found
+    except (ImportError, SyntaxError, TypeError) as error:
+        raise ValueError(f"cannot make a controller of {source}: {error}") from error

@@ -1,0 +1,86 @@
+"""Train a policy with SHAC, PPO or SAC.
+
+examples:
+  diffmesh learn shac MeshHeat-v0
+  diffmesh learn ppo MeshHeatObstacle-v0 --seed 1 --set width=128
+  diffmesh learn shac MeshHeat-v0 --mesh part.msh --out part.safetensors
+  torchrun --nproc-per-node 2 -m diffmesh learn shac MeshHeat-v0
+
+The defaults are those of the shipped policies. Run the same command again to resume it.
+Use the result with controllers.make(ALGORITHM, env, weights=FILE), or 'diffmesh evaluate'.
+"""
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from diffmesh.files import require_writable
+from diffmesh.registration import ENTRY_POINTS
+from diffmesh.scripts.control import _env_and_scenario
+from diffmesh.scripts.report import Report
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("algorithm", metavar="ALGORITHM", help="shac, ppo or sac")
+    add_task_arguments(parser)
+    parser.add_argument("--steps", type=int, help="env steps (default: the learner's own)")
+    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="NAME=NUMBER", help="change a setting"
+    )
+    parser.add_argument("--backend", default="gn", help="to train on: gn (default) or fem")
+    parser.add_argument("--out", type=Path, help="default: ALGORITHM-ENV-SEED.safetensors")
+    parser.add_argument("--checkpoint", type=Path, help="where to save and resume (beside --out)")
+
+
+def run(args: argparse.Namespace) -> Report:
+    from diffmesh.controllers.learning import learn
+    from diffmesh.controllers.learning.settings import choose_settings
+    from diffmesh.distributed import is_main
+
+    changes = dict(map(_setting, args.set)) | ({} if args.steps is None else {"steps": args.steps})
+    settings = choose_settings(args.algorithm, changes)
+    env = make_env(args, args.backend)
+    out = args.out or Path(f"{args.algorithm}-{env.spec.id}-{args.seed}.safetensors")
+    if is_main():
+        require_writable(out)
+    checkpoint = args.checkpoint or out.with_suffix(".checkpoint.safetensors")
+    if checkpoint.resolve() == out.resolve():
+        raise ValueError(f"--checkpoint and --out are both {out}; give two files")
+    policy = learn(args.algorithm, env, seed=args.seed, checkpoint=checkpoint, **settings)
+    if is_main():
+        policy.save(out)
+    done = policy.training
+    return Report(
+        f"validation cost {done.curve[0][2]:.4f} -> {done.curve[-1][2]:.4f} in "
+        f"{done.env_steps:,} env steps and {done.seconds:.0f} s; wrote {out}",
+        {"env": env.spec.id, "weights": str(out), **asdict(done)},
+    )
+
+
+def add_task_arguments(parser: argparse.ArgumentParser) -> None:
+    """The arguments that `make_env` reads."""
+    parser.add_argument(
+        "task",
+        nargs="*",
+        metavar="ENV|SCENARIO",
+        help=f"an env id ({', '.join(ENTRY_POINTS)}; default: the first), a scenario file, or both",
+    )
+    parser.add_argument("--mesh", metavar="FILE", help="pose the task on this mesh")
+
+
+def make_env(args: argparse.Namespace, backend: str) -> Any:
+    """The env that the command line asks for."""
+    import gymnasium
+
+    env_id, scenario = _env_and_scenario(args.task)
+    return gymnasium.make(env_id, mesh=args.mesh, scenario=scenario, backend=backend)
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, _, number = text.partition("=")
+    try:
+        return name, int(number) if number.isdecimal() else float(number)
+    except ValueError:
+        raise ValueError(f"--set takes NAME=NUMBER, like width=128; got {text!r}") from None
