@@ -19,8 +19,8 @@ from torch import Tensor
 from diffmesh.envs import HeaterTask, Task
 from diffmesh.envs.task import WIDTH
 
-FADING = 2.0  # how fast walls and obstacles drain heat, in units of α / L²
-SINK = 0.3  # an obstacle acts like a cooler of this strength, in the task's unit of power
+FADING = 4.0  # how fast walls and obstacles drain heat, in units of α / L²
+SINK = 1.0  # an obstacle acts like a cooler of this strength, in the task's unit of power
 
 
 def heat_kernel_curvature(
@@ -47,7 +47,7 @@ def heat_kernel_curvature(
     weights = weights.astype(np.float64)
     effort = np.outer(weights, 2 * task.effort.numpy()).ravel()
     weights = weights * 2 * rise**2 / (2**cell_dim * max(float(now["scale"]), 1e-30))
-    overlaps = _overlap_table(len(weights), width, spread, cell_dim, FADING)
+    overlaps = _overlap_table(len(weights), width, spread, cell_dim)
     speed, own = hold * task.speed / length, (hold // 2 + 1) / hold
 
     def curvature(plan: np.ndarray) -> np.ndarray:
@@ -57,13 +57,11 @@ def heat_kernel_curvature(
     return curvature
 
 
-def _overlap_table(
-    steps: int, width: float, spread: float, cell_dim: int, fading: float
-) -> np.ndarray:
+def _overlap_table(steps: int, width: float, spread: float, cell_dim: int) -> np.ndarray:
     """For each age 2τ − t − t′ + 1: the overlap's height, and 1 / s²."""
     age = np.arange(2 * steps)
     variance = 2 * width**2 + 2 * spread * age
-    height = np.exp(-fading * spread * age) / (2 * np.pi * variance) ** (cell_dim / 2)
+    height = np.exp(-FADING * spread * age) / (2 * np.pi * variance) ** (cell_dim / 2)
     return np.stack([height, 1 / variance], axis=1)
 
 

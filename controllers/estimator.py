@@ -23,7 +23,8 @@ EVALUATIONS = 3
 BUMP_WIDTH = 0.3  # in the task's unit of length
 FIRST_SPREAD, LATER_SPREAD = 0.1, 0.005  # of c, in the task's unit of temperature
 FIRST_INFORMATION = 6.0  # one over the variance of θ
-SENSITIVITY = 0.4  # of a reading by θ, as a share of its rise
+KEPT = 0.98  # of the information, from one step to the next
+SENSITIVITY = 0.28  # of a reading by θ, as a share of its rise
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,7 @@ class Estimator:
         rises = (past["readings"] - task.setting.ambient) / task.noise
         gained = SENSITIVITY**2 * (rises.square() - 1).mean(1).clamp_min(0) * len(task.sensors)
         curvature = np.diag(precision.double().numpy())
-        curvature[0, 0] += float(gained.sum()) * SHORT
+        curvature[0, 0] += float(gained.sum())
         curvature[1:, 1:] += self._grams[len(history) - 1]
         found = minimize(
             misfit, belief.unknowns[None], -self._upper, self._upper,
@@ -96,9 +97,6 @@ class Estimator:
         )
         if len(history) <= WINDOW:
             return state, replace(belief, history=history, unknowns=unknowns)
-        information = FORGET * belief.information + float(gained[0]) * SHORT
+        information = KEPT * belief.information + float(gained[0])
         kept = np.concatenate([unknowns[:1], 0 * unknowns[1:]])
         return state, Belief(history[1:], fields[1:2], kept, kept[0], information, LATER_SPREAD)
-
-
-SHORT, FORGET = 0.5, 0.98

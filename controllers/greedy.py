@@ -11,7 +11,7 @@ from diffmesh.controllers.curvature import heat_kernel_curvature
 from diffmesh.controllers.planner import Decision, Plan, Planner
 from diffmesh.controllers.quasi_newton import minimize
 
-_EVALUATIONS = 40
+_EVALUATIONS = 60
 
 
 class Greedy(Planner):
@@ -22,7 +22,7 @@ class Greedy(Planner):
     """
 
     def __init__(self, env: Any, *, backend: str = "gn") -> None:
-        super().__init__(env, backend, tolerance=0.01)
+        super().__init__(env, backend)
         dim, movers = self.task.mesh.dim, self.task.n_movers
         corners = np.array(list(itertools.product((-1.0, 1.0), repeat=dim)))
         # Powers start in mid range: a heater that is off has no gradient by its position.

@@ -1,10 +1,10 @@
 """Model-predictive control by backpropagation through the simulator.
 
-Each decision shifts the last plan by one step, rolls out a few escapes from it, and improves it and
-the best escape together with a bounded quasi-Newton method. The better plan's first action is
-applied.
+Each decision shifts the last plan by one step and improves it with a bounded quasi-Newton method.
+Every second one also rolls out a few escapes, and lets the best of them race the plan.
 """
 
+import time
 import warnings
 from typing import Any
 
@@ -15,7 +15,14 @@ from torch import Tensor
 from diffmesh.checks import require_count, require_number
 from diffmesh.controllers.escapes import THERE, Escapes
 from diffmesh.controllers.objective import Cost, Goal, Objective
-from diffmesh.controllers.planner import Decision, Plan, Planner, shifted, step_weights
+from diffmesh.controllers.planner import (
+    PLAN_TOLERANCE,
+    Decision,
+    Plan,
+    Planner,
+    shifted,
+    step_weights,
+)
 from diffmesh.controllers.quasi_newton import minimize
 from diffmesh.envs import HeaterTask
 from diffmesh.physics.scene import as_real_tensor
@@ -23,7 +30,9 @@ from diffmesh.physics.scene import as_real_tensor
 MAX_VARIABLES = 4000  # the optimiser's model is a dense matrix
 _COLD_START = 3  # times the iterations, where there is no plan to start from
 _NEEDED = 0.05  # an error that calls for an idle heater, in the task's unit of temperature
-SCREEN, EVERY, TOL, RESCALE, WORST, FETCH = 3, 2, 5e-2, True, True, True
+_ESCAPE_EVERY = 2  # steps
+_SCREENED = 3  # escapes rolled out for each one that is optimised
+_ESCAPE_TIME = 10  # what escapes take, in the time to set up a decision's objective
 
 
 class GradientMPC(Planner):
@@ -54,14 +63,14 @@ class GradientMPC(Planner):
         hold: int = 1,
         iterations: int = 5,
         escapes: int = 1,
-        terminal_weight: float = 3.0,
+        terminal_weight: float = 2.0,
         cost: Cost | None = None,
         max_rate: Any = None,
         max_temperature: float | None = None,
         time_budget: float | None = None,
         backend: str = "gn",
     ) -> None:
-        super().__init__(env, backend, tolerance=TOL)
+        super().__init__(env, backend, tolerance=PLAN_TOLERANCE)
         size = self.task.action_size
         if require_count("horizon", horizon) * size > MAX_VARIABLES * require_count("hold", hold):
             raise ValueError(
@@ -91,6 +100,7 @@ class GradientMPC(Planner):
         shape = len(goal.weights), task.action_size
         now = task.state_layout.split(state.numpy()[0])
         previous = (task.idle_action if last is None else last.actions[0]).numpy()
+        opened = time.perf_counter()
         objective = Objective(task, goal, state, previous)
         warm = last is not None and last.actions.shape == shape and last._memory is not None
         if last is not None and warm:
@@ -100,7 +110,11 @@ class GradientMPC(Planner):
             worst = self._escapes.worst(
                 now, now["field"] - now.get("target", task.setting.ambient)
             )[0]
-        starts = [plan, *self._best_escapes(objective, now, plan, worst, state)]
+        starts, deadline = [plan], began + self._time_budget
+        turn, wait = divmod(round(float(now["step"])), _ESCAPE_EVERY)
+        in_time = opened + _ESCAPE_TIME * (time.perf_counter() - opened) < deadline
+        if self._n_escapes and in_time and not wait:
+            starts += self._best_escapes(objective, state, plan, worst, turn)
         found = minimize(
             objective,
             np.stack(starts).reshape(len(starts), -1).astype(np.float64),
@@ -110,16 +124,18 @@ class GradientMPC(Planner):
             curvature=objective.curvature,
             tolerance=1e-4,
             race=True,
-            rescale=RESCALE or goal.cost is not None,
-            deadline=began + self._time_budget,
+            rescale=True,
+            deadline=deadline,
         )
         call, row = found.origin
         path, violation = objective.tried[call], 0.0
         error = (path.field[-1, row] - path.target.expand_as(path.field)[-1, row]).numpy(force=True)
         worst, need = self._escapes.worst(now, error)
         actions = plan = path.action[:, row].numpy(force=True)
-        if need > _NEEDED and FETCH:
-            actions = self._fetch_idle_heater(objective, now, actions, worst, path.cost[-1, row].item())
+        if need > _NEEDED:
+            actions = self._fetch_idle_heater(
+                objective, now, actions, worst, path.cost[-1, row].item()
+            )
         if goal.max_temperature is not None:
             first, violation = objective.cooled(actions[0])
             actions = np.concatenate([first[None], actions[1:]])
@@ -130,31 +146,26 @@ class GradientMPC(Planner):
         return Decision(path, row, cost, found.evaluations, violation, worst)
 
     def _best_escapes(
+        self, objective: Objective, state: Tensor, plan: np.ndarray, worst: np.ndarray, turn: int
+    ) -> list[np.ndarray]:
+        task, hold = self.task, self._goal.hold
+        spots = task.spot_paths(state, len(plan) * hold)[hold - 1 :: hold, 0].numpy()
+        goals = np.concatenate([spots, np.tile(worst, (len(plan), 1, 1))], axis=1)
+        start = state.numpy()[0, task.state_layout.slices[task.movers]].reshape(task.n_movers, -1)
+        tries = self._escapes.propose(start, plan, goals, _SCREENED * self._n_escapes, turn)
+        plans = np.clip(np.reshape(tries, (-1, plan.size)), objective.lower, objective.upper)
+        if len(plans) > self._n_escapes:
+            values = objective(torch.from_numpy(plans).float()).numpy()
+            plans = plans[values.argsort()[: self._n_escapes]]
+        return list(plans.reshape(-1, *plan.shape))
+
+    def _fetch_idle_heater(
         self,
         objective: Objective,
         now: dict[str, np.ndarray],
         plan: np.ndarray,
         worst: np.ndarray,
-        state,
-    ) -> np.ndarray:
-        step = round(float(now["step"]))
-        if not self._n_escapes or step % EVERY:
-            return plan[None][:0]
-        hold = self._goal.hold
-        spots = self.task.spot_paths(state, len(plan) * hold)[hold - 1 :: hold, 0].numpy()
-        goals = (
-            np.concatenate([spots, np.tile(worst, (len(plan), 1, 1))], axis=1) if WORST else spots
-        )
-        start = now[self.task.movers]
-        tries = self._escapes.propose(start, plan, goals, SCREEN * self._n_escapes, step // EVERY)
-        plans = np.clip(np.reshape(tries, (-1, plan.size)), objective.lower, objective.upper)
-        if len(plans) > self._n_escapes:
-            values = objective(torch.from_numpy(plans).float()).numpy()
-            plans = plans[values.argsort()[: self._n_escapes]]
-        return plans.reshape(-1, *plan.shape)
-
-    def _fetch_idle_heater(
-        self, objective: Objective, now: dict[str, np.ndarray], plan: np.ndarray, worst: np.ndarray, left: float
+        left: float,
     ) -> np.ndarray:
         """Start a heater that the plan hardly uses towards a need that lies beyond the horizon.
 

@@ -14,7 +14,14 @@ from torch import Tensor
 
 from diffmesh.checks import require_count, require_number
 from diffmesh.controllers.open_loop import seeded_by
-from diffmesh.controllers.planner import Decision, Plan, Planner, shifted, step_weights
+from diffmesh.controllers.planner import (
+    PLAN_TOLERANCE,
+    Decision,
+    Plan,
+    Planner,
+    shifted,
+    step_weights,
+)
 
 
 class MPPI(Planner):
@@ -37,19 +44,19 @@ class MPPI(Planner):
         self,
         env: Any,
         *,
-        horizon: int = 16,
+        horizon: int = 8,
         hold: int = 2,
-        samples: int = 24,
+        samples: int = 20,
         iterations: int = 3,
-        noise: float = 0.5,
-        power_noise: float = 0.25,
-        correlation: float = 0.8,
+        noise: float = 0.4,
+        power_noise: float = 0.1,
+        correlation: float = 0.95,
         temperature: float = 0.2,
-        terminal_weight: float = 4.0,
+        terminal_weight: float = 8.0,
         seed: int = 0,
         backend: str = "gn",
     ) -> None:
-        super().__init__(env, backend)
+        super().__init__(env, backend, tolerance=PLAN_TOLERANCE)
         self._hold = hold
         self._samples = require_count("samples", samples, least=2)
         self._iterations = require_count("iterations", iterations)

@@ -13,7 +13,7 @@ from diffmesh.controllers.base import Controller
 from diffmesh.controllers.estimator import Belief, Estimator
 from diffmesh.envs import SensorTask, Trajectory
 
-TOLERANCE = 0.05  # of the network's steps in a plan: feedback corrects what is left
+PLAN_TOLERANCE = 0.05  # of the network's steps in a plan: feedback corrects what is left
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +56,9 @@ class Decision:
 class Planner(Controller):
     """Estimates the state, where the observation hides some of it, and plans from there."""
 
-    def __init__(self, env: Any, backend: str, tolerance: float = TOLERANCE) -> None:
+    def __init__(self, env: Any, backend: str, **options: Any) -> None:
         super().__init__(env)
-        self.task = self.task.with_backend(backend, tolerance=tolerance)
+        self.task = self.task.with_backend(backend, **options)
         self._estimator = Estimator(self.task) if isinstance(self.task, SensorTask) else None
 
     def _decide(self, observation: Tensor, memory: Any) -> tuple[np.ndarray, Plan]:

@@ -17,7 +17,9 @@ from torch import Tensor
 
 from diffmesh.controllers.box_qp import solve_box_qp, times
 
-_MEMORY = 8
+_MEMORY = 8  # pairs of gradients that correct the curvature
+_FIRST_DAMPING = 0.1  # times the largest entry of the gradient
+_HOPE = 2.0  # a start may gain this many times what its model promises
 
 
 class Minimum(NamedTuple):
@@ -66,7 +68,7 @@ def minimize(
         active = [each for each in active if each.propose(curvature, lower, upper, tolerance)]
         if race:
             lead = min(each.value for each in searches)
-            active = [each for each in active if each.value + HOPE * each.promise < lead]
+            active = [each for each in active if each.value + _HOPE * each.promise < lead]
         if not active:
             break
         values, gradients = _evaluate(objective, np.stack([each.trial for each in active]))
@@ -102,7 +104,7 @@ class _Search:
         self.x, self.gradient, self.origin, self.rescale = x, gradient, origin, rescale
         self.value = value if np.isfinite(value) else np.inf
         self.moves = self.changes = np.empty((0, len(x)))
-        self.damping = DAMP * float(np.abs(gradient).max())
+        self.damping = _FIRST_DAMPING * float(np.abs(gradient).max())
 
     def propose(
         self,
@@ -137,14 +139,11 @@ class _Search:
         self.changes = np.concatenate([self.changes[1 - _MEMORY :], change[None]])
         ratio = (value - self.value) / self.promise
         if ratio < 0.25:
-            self.damping *= UP
+            self.damping *= 4
         elif ratio > 0.6:
-            self.damping /= DOWN
+            self.damping /= 3
         if value < self.value:
             self.x, self.value, self.gradient, self.origin = self.trial, value, gradient, origin
-
-
-DAMP, UP, DOWN, HOPE = 0.1, 4.0, 3.0, 2.0
 
 
 @numba.njit(cache=True, fastmath=True)
