@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from diffmesh.mesh.formats.raw import SHAPES, RawMesh
-from diffmesh.mesh.validation import require_size
+from diffmesh.mesh.validation import checked_indices, require_size
 
 _VTK_TYPES = {  # linear first, then higher orders
     "vertex": (1,),
@@ -33,7 +33,8 @@ def read_vtk(path: Path, head: bytes) -> RawMesh:
     announced = re.search(rb'(?:\nPOINTS |NumberOfPoints=")(\d+)', head)
     require_size(int(announced[1]) if announced else 0, 0)
     # VTK reports a failure and carries on; `pyvista.read` would log it and return what there is.
-    with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as log:
+    log = pyvista.VtkErrorCatcher(send_to_logging=False)
+    with pyvista.vtk_verbosity("off"), log:
         reader = pyvista.get_reader(path).reader
         reader.Update()
     if log.events:
@@ -50,6 +51,10 @@ def from_pyvista(dataset: Any) -> RawMesh:
     require_size(dataset.n_points, dataset.n_cells)
     if not dataset.n_cells:
         return RawMesh(np.empty((0, 3)))
+    if isinstance(dataset, pyvista.PolyData):  # some VTK releases follow a bad index in the cast
+        for cells in (dataset.GetLines(), dataset.GetPolys(), dataset.GetStrips()):
+            indices = pyvista.convert_array(cells.GetConnectivityArray())
+            checked_indices("the cells' list of nodes", indices, dataset.n_points, "points")
     is_grid = isinstance(dataset, pyvista.UnstructuredGrid)
     grid = dataset if is_grid else dataset.cast_to_unstructured_grid()
     raw = RawMesh(np.array(grid.points), loose=isinstance(dataset, pyvista.PolyData))
