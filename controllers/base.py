@@ -11,7 +11,7 @@ from diffmesh.physics.scene import as_real_tensor
 
 
 def task_of(env: Any) -> Task:
-    """The task of a diffmesh env, single or vector, under any wrappers. A task stands for itself."""
+    """The task of a diffmesh env, single or vector, under any wrappers. Or a task itself."""
     inner = getattr(env, "unwrapped", env)
     task = inner if isinstance(inner, Task) else getattr(inner, "task", None)
     if task is None and hasattr(inner, "has_attr") and inner.has_attr("task"):

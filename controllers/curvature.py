@@ -5,7 +5,7 @@ step τ, a Gaussian of variance w² + 2α dt (τ − t + ½). Two such Gaussians
 
     N(Δ; s²),    s² = 2w² + 2α dt (2τ − t − t′ + 1).
 
-Summed over τ, and differentiated by powers and places, these overlaps are JᵀJ for the squared error.
+Summed over τ, and differentiated by powers and places, these overlaps are the cost's JᵀJ.
 The guess knows nothing of walls and obstacles, so it only shapes the steps: the gradient comes from
 the simulator, and the optimiser corrects the curvature as it goes.
 """

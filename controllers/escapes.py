@@ -1,9 +1,9 @@
 """Plans that leave a local minimum.
 
 A heater far from where it is needed turns its power down, and with the power goes the gradient by
-its position. No descent brings it back, and none swaps two heaters' jobs. These plans do: each sends
-one mover at full speed to a drifting spot or to the worst error, round any hole on the way, and
-leaves the other movers' plans alone.
+its position. No descent brings it back, and none swaps two heaters' jobs. These plans do: each
+sends one mover at full speed to a drifting spot or to the worst error, round any hole on the way,
+and leaves the other movers' plans alone.
 """
 
 import itertools
@@ -31,7 +31,7 @@ class Escapes:
         self._counted = 1.0 if weight is None else weight.numpy()
 
     def worst(self, now: dict[str, np.ndarray], error: np.ndarray) -> tuple[np.ndarray, float]:
-        """Where a mover would help most with the `error` `(nodes,)`, and how far off it is there."""
+        """Where a mover would help most with the `error` `(nodes,)`, and the error there."""
         need = -error * self._counted if isinstance(self._task, HeaterTask) else error * now["zone"]
         node = need.argmax()
         return self._points[node], float(need[node]) / self._task.setting.span
@@ -80,7 +80,7 @@ class _Roads:
         self._graph, self._tree = graph.tocsr(), cKDTree(self._points)
 
     def route(self, start: np.ndarray, goal: np.ndarray) -> np.ndarray:
-        """The nodes `(count, dim)` between two places on the shortest way; none if there is none."""
+        """The nodes `(count, dim)` between two places on the shortest way; none if no way."""
         node, last = self._tree.query([start, goal])[1]
         toward = dijkstra(self._graph, indices=last, return_predecessors=True)[1]
         nodes = []

@@ -74,7 +74,7 @@ class GradientMPC(Planner):
         size = self.task.action_size
         if require_count("horizon", horizon) * size > MAX_VARIABLES * require_count("hold", hold):
             raise ValueError(
-                f"horizon {horizon} would plan over {MAX_VARIABLES} numbers; shorten it or raise hold"
+                f"horizon {horizon} plans over {MAX_VARIABLES} numbers; shorten it or raise hold"
             )
         if cost is not None and not callable(cost):
             raise ValueError(f"cost must be a function of a Trajectory, got {cost!r:.60}")
@@ -107,9 +107,8 @@ class GradientMPC(Planner):
             plan, worst = shifted(last.actions.numpy(), goal.hold), last._memory
         else:
             plan = np.zeros(shape, np.float32)
-            worst = self._escapes.worst(
-                now, now["field"] - now.get("target", task.setting.ambient)
-            )[0]
+            error = now["field"] - now.get("target", task.setting.ambient)
+            worst = self._escapes.worst(now, error)[0]
         starts, deadline = [plan], began + self._time_budget
         turn, wait = divmod(round(float(now["step"])), _ESCAPE_EVERY)
         in_time = opened + _ESCAPE_TIME * (time.perf_counter() - opened) < deadline
@@ -132,7 +131,7 @@ class GradientMPC(Planner):
         error = (path.field[-1, row] - path.target.expand_as(path.field)[-1, row]).numpy(force=True)
         worst, need = self._escapes.worst(now, error)
         actions = plan = path.action[:, row].numpy(force=True)
-        if need > _NEEDED:
+        if need > _NEEDED and goal.cost is None and goal.max_temperature is None:
             actions = self._fetch_idle_heater(
                 objective, now, actions, worst, path.cost[-1, row].item()
             )
@@ -172,7 +171,7 @@ class GradientMPC(Planner):
         The more cost is `left` at the plan's end, the more use still counts as none.
         """
         task, dim = self.task, self.task.mesh.dim
-        if not isinstance(task, HeaterTask) or self._goal.cost is not None or not self._n_escapes:
+        if not isinstance(task, HeaterTask) or not self._n_escapes:
             return plan
         powers = plan[:, dim :: dim + 1]
         distance = np.linalg.norm(now["heaters"] - worst, axis=1)

@@ -2,10 +2,11 @@
 
     Σₜ wₜ costₜ  +  ρ Σₜ wₜ mean(max(u − limit, 0)²) / scale  +  σ Σₜ max(|aₜ − aₜ₋₁| − rate, 0)²
 
-The penalties only shape the plan. The action that is applied keeps to the rate by its bounds, and to
-the temperature limit by `cooled`.
+The penalties only shape the plan. The action that is applied keeps to the rate by its bounds, and
+to the temperature limit by `cooled`.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from diffmesh.envs import HeaterTask, Task, Trajectory
 HEAT_PENALTY = 100.0  # ρ
 RATE_PENALTY = 2.0  # σ
 HEAT_MARGIN = 0.002  # below the limit, in the task's unit of temperature: room for model error
+_RUN_DOWN = 12  # steps, at most
 
 Cost = Callable[[Trajectory], Tensor]
 
@@ -95,20 +97,25 @@ class Objective:
     def cooled(self, action: np.ndarray) -> tuple[np.ndarray, float]:
         """`action` with its powers cut to keep the temperature limit, and the excess that remains.
 
-        The next field is linear in the powers, so two scenes give the cut exactly.
+        Fields are linear in the powers, so two scenes give the cut exactly. Under a rate limit
+        they go on while the heaters stop and turn off as fast as they may.
         """
         task, limit = self._task, self._goal.max_temperature
         assert limit is not None
-        least = action.copy()
+        least, stopped = action.copy(), np.zeros_like(action)
         if isinstance(task, HeaterTask):
             powers = slice(task.mesh.dim, task.action_size, task.mesh.dim + 1)
-            least[powers] = self.lower[powers]
-        both = torch.from_numpy(np.stack([least, action])).float()
-        cool, warm = task.predictor(self._state, 1)(both[None]).field[0].double().numpy()
+            least[powers], stopped[powers] = self.lower[powers], -1.0
+        both = np.stack([least, action])[None]
+        if (rate := self._goal.max_rate) is not None:
+            reach = np.arange(min(math.ceil(2 / rate.min()), _RUN_DOWN))[:, None, None] * rate
+            both = both + np.clip(stopped - both, -reach, reach)
+        predict = task.predictor(self._state, len(both))
+        cool, warm = predict(torch.from_numpy(both).float()).field.double().numpy().swapaxes(0, 1)
         over = (warm > self._ceiling()) & (warm > cool + 1e-6 * task.setting.span)
         share = ((self._ceiling() - cool[over]) / (warm - cool)[over]).min(initial=1.0).clip(0, 1)
         present = self._state[0, task.state_layout.slices["field"]]
-        hottest = max((cool + share * (warm - cool)).max(), float(present.max()))
+        hottest = max((cool + share * (warm - cool))[0].max(), float(present.max()))
         return least + share * (action - least), max(float(hottest) - limit, 0.0)
 
     def _ceiling(self) -> float:
@@ -150,7 +157,7 @@ _NOT_DIFFERENTIABLE = (
 
 
 def _require_finite(gradient: Tensor) -> Tensor:
-    """The first row is the plan itself. Escapes and trials may stray where the cost is undefined."""
+    """The first row is the plan itself. Escapes may stray where the cost is undefined."""
     if not gradient[:, 0].isfinite().all():
         raise ValueError(
             "cost's gradient is not finite; look for a root, norm or logarithm of zero, and add "

@@ -1,9 +1,9 @@
 """A bounded quasi-Newton method for objectives whose evaluations are few and dear.
 
 Each start keeps a model  f(x + d) ≈ f + g·d + ½ dᵀ(B + μI) d.  B is a guess at the curvature, such
-as Gauss–Newton's, corrected by damped BFGS updates from the latest gradients. A trial step minimises
-the model within the bounds. The damping μ takes the place of a line search, so every evaluation,
-kept or not, teaches the model something. All starts are evaluated together, as one batch.
+as Gauss–Newton's, corrected by damped BFGS updates from the latest gradients. A trial step
+minimises the model within the bounds. The damping μ takes the place of a line search, so every
+evaluation, kept or not, teaches the model something. All starts are evaluated as one batch.
 """
 
 import time
@@ -86,7 +86,9 @@ def _evaluate(
     x = torch.from_numpy(points.astype(np.float32)).requires_grad_()
     with torch.enable_grad():
         values = objective(x)
-    (gradients,) = torch.autograd.grad(values, x, torch.ones_like(values))
+    (gradients,) = torch.autograd.grad(values, x, torch.ones_like(values), allow_unused=True)
+    if gradients is None:
+        raise ValueError("cost is not differentiable: it does not depend on the actions")
     return values.tolist(), gradients.numpy().astype(np.float64)
 
 
@@ -116,10 +118,7 @@ class _Search:
         """Choose `trial`. False if there is nothing left to gain."""
         if not 0 < self.damping < np.inf:
             return False
-        if curvature is None:
-            matrix = np.eye(len(self.x)) * self.damping
-        else:
-            matrix = curvature(self.x)
+        matrix = curvature(self.x) if curvature else np.eye(len(self.x)) * self.damping
         if self.rescale and len(self.moves):
             measured = np.abs((self.moves * self.changes).sum(1)).sum()
             modelled = sum(move @ times(matrix, move) for move in self.moves)

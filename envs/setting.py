@@ -66,8 +66,8 @@ class Setting:
         self.reach = float(np.ptp(points, axis=0).max()) / 2
         if np.abs(self.origin).max() > _FARTHEST * self.reach:
             raise ValueError(
-                f"mesh lies over {_FARTHEST:,} times its size from the origin, where a float32 state "
-                "cannot tell its points apart; move it nearer"
+                f"mesh lies over {_FARTHEST:,} times its size from the origin, where a float32 "
+                "state cannot tell its points apart; move it nearer"
             )
         self.dt = stated.dt or TIME_STEP * self.length**2 * self.heat_capacity / (
             2 * self.conductivity
