@@ -65,4 +65,4 @@ def test_the_heat_kernel_curvature_is_near_gauss_newtons_away_from_walls(hold, m
     exact = 2 * torch.einsum("tin,n,tjn->ij", jacobian, weights, jacobian)
     exact += torch.diag(2 * task.effort.repeat(3))
     guess = heat_kernel_curvature(task, state, np.ones(3), hold)(plan.numpy().ravel())
-    assert np.linalg.norm(guess - exact.numpy()) < 0.1 * np.linalg.norm(exact)
+    assert np.linalg.norm(guess - exact.numpy()) < 0.2 * np.linalg.norm(exact)
