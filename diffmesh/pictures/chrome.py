@@ -1,5 +1,7 @@
 """Titles, colour bars, legend and keys. Matplotlib draws them for both engines."""
 
+import functools
+
 import numpy as np
 from matplotlib import style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -42,6 +44,14 @@ def chrome(layout: Layout, size: tuple[int, int], *, bars: bool = True) -> Figur
             figure.text(MARGIN / width, y, key, size=FONT_SIZE, weight="bold", color=TEXT)
             figure.text((MARGIN + 58) / width, y, action, size=FONT_SIZE, color=FAINT)
     return figure
+
+
+@functools.lru_cache(maxsize=8)  # envs of different tasks take turns on the one plotter
+def chrome_image(layout: Layout, size: tuple[int, int]) -> np.ndarray:
+    """The chrome as (height, width, 3) uint8."""
+    figure = chrome(layout, size)
+    figure.canvas.draw()
+    return pixels_of(figure)
 
 
 def pixels_of(figure: Figure) -> np.ndarray:

@@ -14,7 +14,7 @@ from vtkmodules.vtkRenderingCore import (
     vtkTexturedActor2D,
 )
 
-from diffmesh.pictures.chrome import FONT_SIZE, FOOTER, TEXT, chrome, pixels_of
+from diffmesh.pictures.chrome import FONT_SIZE, FOOTER, TEXT, chrome_image
 from diffmesh.pictures.picture import GLOSS, LIGHT, MARGIN, SHADE, Layout, Picture, Scale
 from diffmesh.pictures.skin import Skin, in_space
 
@@ -99,10 +99,8 @@ class Stage:
         if skin is None or layout is None or (skin.key, layout, size) == self._arranged:
             return
         self._arranged = skin.key, layout, size
-        figure = chrome(layout, size)
-        figure.canvas.draw()
         self._back.SetViewport(0, 0, 1, 1)
-        image = pixels_of(figure)
+        image = chrome_image(layout, size)
         if old := self._chrome.GetTexture():
             old.ReleaseGraphicsResources(self.plotter.render_window)
         self._chrome.SetTexture(pv.Texture(image))
