@@ -7,7 +7,6 @@ holds the one plotter. If it cannot start or it dies, matplotlib draws the same 
 
 import logging
 import os
-import pickle
 import subprocess
 import sys
 import threading
@@ -18,6 +17,7 @@ import numpy as np
 
 from diffmesh.pictures.picture import Picture
 from diffmesh.pictures.skin import Skin
+from diffmesh.pictures.wire import receive, send
 
 if TYPE_CHECKING:
     from diffmesh.pictures.sketch import Sketch
@@ -65,10 +65,9 @@ class Worker:
         try:
             watchdog.start()
             if request:
-                pickle.dump(request, process.stdin, pickle.HIGHEST_PROTOCOL)
-                process.stdin.flush()
-            return pickle.load(process.stdout)  # a private pipe from our own child, never a file
-        except (EOFError, OSError, pickle.UnpicklingError):
+                send(process.stdin, request)
+            return receive(process.stdout)
+        except (EOFError, OSError):
             status = process.wait()
             self.close()
             raise WorkerGone(status) from None

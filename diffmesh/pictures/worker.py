@@ -5,7 +5,6 @@ of window it has drawn in. It ends when its stdin does.
 """
 
 import os
-import pickle
 import queue
 import sys
 import threading
@@ -16,6 +15,7 @@ import scipy.sparse
 
 from diffmesh.pictures.picture import Layout, Picture, Scale
 from diffmesh.pictures.skin import Skin
+from diffmesh.pictures.wire import receive, send
 
 
 class _PyVista:
@@ -92,7 +92,7 @@ class _Matplotlib:
 def _listen(source: BinaryIO, requests: queue.SimpleQueue) -> None:
     try:
         while True:
-            requests.put(pickle.load(source))  # a private pipe from the parent, never a file
+            requests.put(receive(source))
     finally:
         os._exit(0)
 
@@ -106,8 +106,7 @@ def _serve(mode: str) -> None:
     answer = engine.kind
     held: dict[str, Any] = {}  # a request holds only what has changed
     while True:
-        pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
-        answers.flush()
+        send(answers, answer)
         while True:
             engine.idle()
             try:
