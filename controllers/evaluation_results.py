@@ -132,6 +132,9 @@ class Evaluation:
                 ),
             )
             draw_learning(self.env, self.trainings, folder / "learning.png")
+        else:  # an earlier evaluation's curves would pass for this one's
+            for name in ("learning.csv", "learning.png"):
+                (folder / name).unlink(missing_ok=True)
 
     def __str__(self) -> str:
         return self.table()

@@ -81,6 +81,7 @@ def make_env(args: argparse.Namespace, backend: str) -> Any:
 def _setting(text: str) -> tuple[str, float]:
     name, _, number = text.partition("=")
     try:
-        return name, int(number) if number.isdecimal() else float(number)
+        value = float(number)
     except ValueError:
         raise ValueError(f"--set takes NAME=NUMBER, like width=128; got {text!r}") from None
+    return name, int(value) if value.is_integer() else value

@@ -7,6 +7,9 @@ then pooled about each mover and spot p at three widths σ:
 
 Each mover gets scalars (means, distances, powers) and vectors (slopes, offsets, velocities). So
 their number does not depend on the mesh, and the vectors turn with the scene.
+
+Sensors show too little of the field, so there a policy also sees fading means of the past: of
+where the heaters gave more heat than the spots, and of the readings' error.
 """
 
 import numpy as np
@@ -22,10 +25,11 @@ _WIDTHS = (0.8, 1.6, 3.2)  # in patches
 _NEAR = 0.3  # an offset is linear up to about here, and a direction beyond
 _NEIGHBOURS = 2  # other movers that each one sees
 _SENSOR_REACH = 0.4
+_FADING = (0.3, 0.07, 0.1)  # a step's share in the means: heat, heat again, and error
 
 
 class Features(nn.Module):
-    """Turns observations `(batch, size)` into `(batch, movers, n_scalars + dim * n_vectors)`.
+    """Turns what `recall` gives into `(batch, movers, n_scalars + dim * n_vectors)`.
 
     It is differentiable and has nothing to train. Its state is the normalisation.
     """
@@ -58,13 +62,33 @@ class Features(nn.Module):
         goal = setting.initial if setting.stated.target is None else setting.stated.target
         self._goal = (goal.float() - setting.ambient) / setting.span
         self._sensors = task.sensors if isinstance(task, SensorTask) else None
-        if self._sensors is not None:
-            self._spreading = _floats(_interpolation(points[self._sensors.numpy()], centers.T))
-        scalars, vectors = self._measure(torch.ones(1, self._layout.size))
+        if isinstance(task, SensorTask):
+            self._spreading = _floats(_interpolation(points[task.sensors.numpy()], centers.T))
+            self._floor = task.min_power / setting.power
+            self._swing = (task.max_power - task.min_power) / setting.power
+        known = self.recall(torch.ones(1, self._layout.size), None)
+        scalars, vectors = self._measure(known)
+        self.n_known = known.shape[1]
         self.n_scalars, self.n_vectors = scalars.shape[-1], vectors.shape[-1]
         self.register_buffer("mean", torch.zeros(self.n_scalars))
         self.register_buffer("spread", torch.ones(self.n_scalars))
         self.register_buffer("unit", torch.ones(self.n_vectors))
+
+    def recall(self, observation: Tensor, last: Tensor | None) -> Tensor:
+        """`observation` `(batch, size)`, followed by any fading means, brought on from `last`."""
+        if self._sensors is None:
+            return observation
+        seen = self._layout.split(observation)
+        places = self._stretch * torch.cat([seen["heaters"], seen["spots"]], 1)
+        power = torch.cat(
+            [self._floor + self._swing * seen["heater_power"], -seen["spot_power"]], 1
+        )
+        shapes = (self._squared_distance(places) * self._exponents[0]).clamp_min(-30).exp()
+        heat = (power[:, None] @ shapes)[:, 0]
+        now = torch.stack([heat, heat, self._sensed_error(seen)], 1)
+        past = torch.zeros_like(now) if last is None else last[:, self._layout.size :].view_as(now)
+        means = torch.lerp(past, now, _floats(_FADING)[:, None])
+        return torch.cat([observation, means.flatten(1)], 1)
 
     def forward(self, observation: Tensor) -> Tensor:
         scalars, vectors = self._measure(observation)
@@ -88,7 +112,7 @@ class Features(nn.Module):
         """Scalars `(batch, movers, n_scalars)` and vectors `(batch, movers, dim, n_vectors)`."""
         seen, count = self._layout.split(observation), self.n_movers
         scale = seen["scale"].clamp_min(1e-8)[:, None]
-        fields = self._fields(seen, scale.rsqrt())
+        fields = self._fields(seen, observation[:, self._layout.size :], scale.rsqrt())
         places = self._stretch * torch.cat([seen[self._movers], seen["spots"]], 1)
         means, slopes = self._pool(fields, places)
         power = seen["heater_power"] if self.n_powers else places.new_zeros(len(places), count)
@@ -110,7 +134,9 @@ class Features(nn.Module):
         error = fields[:, 0]
         size = ((error * error) @ self._measures + 1e-4).sqrt()
         whole = [size, size.log(), error @ self._measures, (-5 * seen["step"]).exp()]
-        overall = torch.cat([torch.stack(whole, 1), scale.log()], 1)
+        overall = torch.cat(
+            [torch.stack(whole, 1), scale.log(), fields[:, 3:-1] @ self._measures], 1
+        )
         scalars = [things[:, :count], facts.flatten(2), overall[:, None].expand(-1, count, -1)]
         vectors = [slopes[:, :count], heading, drift[:, :, others.shape[2] :]]
         if self._shielding:
@@ -119,20 +145,24 @@ class Features(nn.Module):
             vectors.append(way[:, :, None])
         return torch.cat(scalars, 2), torch.cat(vectors, 2).transpose(2, 3)
 
-    def _fields(self, seen: dict[str, Tensor], gain: Tensor) -> Tensor:
-        """`(batch, 4, patches)`: the error as the cost sees it, two fields of context, and 1."""
+    def _fields(self, seen: dict[str, Tensor], past: Tensor, gain: Tensor) -> Tensor:
+        """`(batch, fields, patches)`: the error as the cost sees it, some context, and 1."""
         if self._shielding:
             excess = seen["field"] - self._goal
             error = self._average(excess * seen["zone"], self._counted)
             context = [self._average(each, self._shares) for each in (excess, seen["zone"])]
         else:
             target = seen["target"]
+            context = [self._average(target, self._shares), self._covered(seen)]
             if self._sensors is None:
                 error = self._average(seen["field"] - target, self._counted)
             else:
-                error = (seen["readings"] - target[:, self._sensors]) @ self._spreading
-            context = [self._average(target, self._shares), self._covered(seen)]
+                error = self._sensed_error(seen)
+                context += (gain * past).chunk(len(_FADING), 1)
         return torch.stack([gain * error, *context, torch.ones_like(error)], 1)
+
+    def _sensed_error(self, seen: dict[str, Tensor]) -> Tensor:
+        return (seen["readings"] - seen["target"][:, self._sensors]) @ self._spreading
 
     def _average(self, field: Tensor, shares: Tensor) -> Tensor:
         sums = field.new_zeros(len(field), len(self._measures))

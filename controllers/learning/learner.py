@@ -9,7 +9,7 @@ from diffmesh.controllers.learning.features import Features
 from diffmesh.controllers.learning.networks import Actor
 from diffmesh.controllers.learning.settings import Settings
 from diffmesh.envs import Task
-from diffmesh.training.resume import _part as part_of
+from diffmesh.training.resume import part_of
 
 _SEED_BLOCK = 2**32
 

@@ -44,7 +44,7 @@ class Training:
 
 
 class Policy(Controller):
-    """A trained controller. It has no memory, and its actions are not random.
+    """A trained controller. Its actions are not random. Only with sensors does it use `state`.
 
     Attributes:
         training: how it came about.
@@ -52,19 +52,23 @@ class Policy(Controller):
 
     def __init__(self, task: Task, features: Features, actor: Actor, training: Training) -> None:
         super().__init__(task)
-        self.training = training
+        self.training, self._features = training, features
         self._network = nn.ModuleDict({"features": features, "actor": actor})
 
-    def _act(self, observation: Tensor) -> Tensor:
-        mean = self._network["actor"](self._network["features"](observation))[0]
-        return mean.clamp(-1, 1) if self.training.algorithm == "ppo" else mean.tanh()
+    def _act(self, observation: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Actions for a batch, and what is `known` at the next step."""
+        known = self._features.recall(observation, known)
+        mean = self._network["actor"](self._features(known))[0]
+        return mean.clamp(-1, 1) if self.training.algorithm == "ppo" else mean.tanh(), known
 
-    def _decide(self, observation: Tensor, memory: Any) -> tuple[np.ndarray, None]:
+    def _decide(self, observation: Tensor, memory: Any) -> tuple[np.ndarray, Any]:
+        if memory is not None and getattr(memory, "shape", None) != (1, self._features.n_known):
+            raise ValueError(f"state must be what this controller returned, got {memory!r:.60}")
         with torch.inference_mode():
-            action = self._act(observation)[0].numpy()
-        if not np.isfinite(action).all():
+            actions, known = self._act(observation, memory)
+        if not np.isfinite(action := actions.numpy()[0]).all():
             raise ValueError("observation is not finite, or far too large; pass what the env gave")
-        return action, None
+        return action, None if known is observation else known
 
     def save(self, path: PathLike) -> None:
         """Write the file that `load_policy` reads."""

@@ -30,6 +30,7 @@ class RoundsEnv(VecEnv):
     def reset(self) -> np.ndarray:
         seeds = training_seeds(self._learner.seed, self.round, self.num_envs)
         self._state, self._elapsed = self._learner.task.reset(seeds), 0
+        self._known: torch.Tensor | None = None
         return self._seen()
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -49,7 +50,9 @@ class RoundsEnv(VecEnv):
         return seen, rewards, np.full(self.num_envs, over), infos
 
     def _seen(self) -> np.ndarray:
-        return self._learner.features(self._learner.task.observe(self._state)).numpy()
+        features = self._learner.features
+        self._known = features.recall(self._learner.task.observe(self._state), self._known)
+        return features(self._known).numpy()
 
     # The rest of the interface. The episodes are rows of one tensor, not objects.
 

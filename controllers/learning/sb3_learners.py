@@ -30,8 +30,7 @@ class _SB3Learner(Learner):
             self._env,
             learning_rate=lambda _: self._rate,
             gamma=self.settings["discount"],
-            policy_kwargs=design
-            | {"optimizer_class": Soap if self.settings["opt"] else torch.optim.Adam},
+            policy_kwargs=design | {"optimizer_class": Soap},
             device="cpu",
             **options,
         )

@@ -9,47 +9,51 @@ Settings = dict[str, Any]
 
 DEFAULTS: dict[str, Settings] = {
     "shac": {
-        "steps": 300_000,
+        "steps": 112_000,
         "episodes": 32,  # played side by side
-        "width": 128,
-        "learning_rate": 3e-3,
-        "discount": 0.95,
+        "width": 64,
+        "learning_rate": 0.012,
+        "discount": 0.92,
         "trace": 0.9,  # λ of the critic's targets
-        "horizon": 10,
-        "noise": 0.1,
-        "critic_updates": 4,
-        "opt": 1,
-        "detach": 0,
+        "horizon": 5,
+        "noise": 0.3,
+        "critic_updates": 2,
     },
     "ppo": {
-        "steps": 1_000_000,
+        "steps": 384_000,
         "episodes": 32,
         "width": 64,
-        "learning_rate": 2e-3,
-        "discount": 0.93,
-        "trace": 0.8,
-        "noise": 0.4,
+        "learning_rate": 0.007,
+        "discount": 0.9,
+        "trace": 0.6,
+        "noise": 0.6,
         "batch_size": 400,
-        "epochs": 3,
-        "clip": 0.2,
-        "opt": 1,
+        "epochs": 4,
+        "clip": 0.3,
     },
     "sac": {
-        "steps": 300_000,
+        "steps": 128_000,
         "episodes": 32,
         "width": 64,
-        "learning_rate": 2e-3,
-        "discount": 0.93,
+        "learning_rate": 0.008,
+        "discount": 0.9,
         "lookahead": 3,  # steps of reward in a target
-        "batch_size": 256,
-        "updates": 2,  # after each step of all the episodes
-        "target_rate": 0.03,
-        "entropy": -0.5,  # the target, for each number of an action
+        "batch_size": 128,
+        "updates": 1,  # after each step of all the episodes
+        "target_rate": 0.1,
+        "entropy": -1.0,  # the target, for each number of an action
         "buffer_size": 100_000,
-        "opt": 1,
     },
 }
-_SHARES = ("discount", "trace", "target_rate")
+_LARGEST = {
+    "discount": 0.9999,
+    "trace": 1,
+    "target_rate": 1,
+    "episodes": 16_384,
+    "width": 4096,
+    "batch_size": 1_000_000,
+    "buffer_size": 10_000_000,
+}
 
 
 def choose_settings(algorithm: str, changes: Mapping[str, Any]) -> Settings:
@@ -59,9 +63,9 @@ def choose_settings(algorithm: str, changes: Mapping[str, Any]) -> Settings:
     for name, value in changes.items():
         require_known(f"setting of {algorithm}", name, settings)
         if isinstance(settings[name], int):
-            settings[name] = require_count(name, value, least=2 if name == "batch_size" else 0)
+            settings[name] = require_count(name, value, least=2 if name == "batch_size" else 1)
         else:
             settings[name] = require_number(name, value, positive=name != "entropy")
-        if name in _SHARES and value >= 1:
-            raise ValueError(f"{name} must lie between 0 and 1, got {value!r}")
+        if name in _LARGEST and settings[name] > _LARGEST[name]:
+            raise ValueError(f"{name} must be at most {_LARGEST[name]:,}, got {value!r}")
     return settings

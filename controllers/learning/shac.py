@@ -33,10 +33,7 @@ class SHAC(Learner):
         self.actor = Actor(features, settings["width"])
         self.critic = Critic(features, settings["width"])
         self.networks = nn.ModuleList([self.actor, self.critic])
-        self.optimizers = [
-            (Soap if settings["opt"] else torch.optim.Adam)(each.parameters(), lr=0.0)
-            for each in self.networks
-        ]
+        self.optimizers = [Soap(each.parameters(), lr=0.0) for each in self.networks]
 
     def play(self, round_: int, learning_rate: float) -> None:
         task, episodes = self.task, self.settings["episodes"]
@@ -44,24 +41,26 @@ class SHAC(Learner):
             optimizer.param_groups[0]["lr"] = learning_rate
         state = task.reset(distributed.share(training_seeds(self.seed, round_, episodes)))
         noise = self.settings["noise"] * torch.randn(task.steps, episodes, task.action_size)
+        known = self.features.recall(task.observe(state), None)
         for window in noise[:, distributed.share(range(episodes))].split(self.settings["horizon"]):
-            state, seen, costs = self._improve_actor(state, window)
+            state, known, seen, costs = self._improve_actor(state, known, window)
             self._fit_critic(seen, costs)
 
-    def _improve_actor(self, state: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The last state, the features `(H + 1, batch, ...)` and the costs `(H, batch)`."""
+    def _improve_actor(self, state: Tensor, known: Tensor, noise: Tensor) -> list[Tensor]:
+        """The last `state` and `known`, features `(H + 1, batch, ...)` and costs `(H, batch)`."""
         task, discount = self.task, self.settings["discount"]
-        seen, costs, means = [self.features(task.observe(state))], [], []
+        seen, costs, means = [self.features(known)], [], []
         for shake in noise:
-            means.append(self.actor(seen[-1].detach() if self.settings["detach"] else seen[-1])[0])
+            means.append(self.actor(seen[-1])[0])
             state, cost = task.step(state, torch.tanh(means[-1] + shake))
-            seen.append(self.features(task.observe(state)))
+            known = self.features.recall(task.observe(state), known)
+            seen.append(self.features(known))
             costs.append((1 - discount) * cost)
         weights = discount ** torch.arange(len(noise) + 1.0)
         returns = weights @ torch.stack([*costs, self.critic(seen[-1])[:, 0]])
         excess = (torch.stack(means).abs() - 2).relu().square().mean((0, 2))
         self._descend(0, returns + _SATURATION_COST * excess)
-        return state.detach(), torch.stack(seen).detach(), torch.stack(costs).detach()
+        return [each.detach() for each in (state, known, torch.stack(seen), torch.stack(costs))]
 
     def _fit_critic(self, seen: Tensor, costs: Tensor) -> None:
         discount, trace = self.settings["discount"], self.settings["trace"]

@@ -87,11 +87,12 @@ class _Run:
         count = min(_CALIBRATION_EPISODES, self.learner.settings["episodes"])
         with self._counted(count * task.steps), _seeded(seed, 1), torch.no_grad():
             unplayed = training_seeds(seed, self.rounds, self.learner.settings["episodes"])
-            state, seen = task.reset(unplayed[:count]), []
+            state, known, seen = task.reset(unplayed[:count]), None, []
             for step in range(task.steps):
                 state, _ = task.step(state, 2 * torch.rand(count, task.action_size) - 1)
+                known = self.learner.features.recall(task.observe(state), known)
                 if step % math.ceil(task.steps / 25) == 0:
-                    seen.append(task.observe(state))
+                    seen.append(known)
             self.learner.features.calibrate(seen)
 
     def finish(self, checkpoint: PathLike | None) -> None:
@@ -150,9 +151,9 @@ class _Run:
 @torch.no_grad()
 def _validate(policy: Policy, task: Task) -> float:
     """The mean cost of a step in the episodes of validation."""
-    state, spent = task.reset(_VALIDATION), 0.0
+    state, known, spent = task.reset(_VALIDATION), None, 0.0
     for _ in range(task.steps):
-        action = policy._act(task.observe(state))
+        action, known = policy._act(task.observe(state), known)
         if not action.isfinite().all():
             raise ValueError("training diverged; start again with a lower learning_rate")
         state, cost = task.step(state, action)
