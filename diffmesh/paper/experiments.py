@@ -52,7 +52,8 @@ def score(
         u = line_rollout(name, method, weights)().numpy()
         exact = problems.SOLUTIONS[name](TIMES, points[:, 0])
         return Result(points, u, exact, [float(np.square(u - exact).mean())])
-    rollout, errors = plate_rollout(method, weights), []
+    rollout = plate_rollout(method, weights)
+    errors: list[float] = []
     with progress_bar(len(seeds), "scenes") as bar:
         for scene in map(Scene.random, seeds):
             u, fine = rollout(scene).numpy(), reference.solve(scene)

@@ -17,7 +17,7 @@ def draw(result: Result, title: str, path: PathLike) -> None:
     from matplotlib.patches import Circle
 
     rows = 1 if result.scene is None else len(_MOMENTS)
-    figure = Figure(figsize=(12, 0.6 + 3.2 * rows), layout="constrained")
+    figure = Figure(figsize=(13, 0.6 + 3.2 * rows), layout="constrained")
     figure.suptitle(title)
     grid = figure.subplots(rows, 3, squeeze=False, sharex=True, sharey=True)
     if result.scene is None:
@@ -33,7 +33,7 @@ def draw(result: Result, title: str, path: PathLike) -> None:
                 panel.set_aspect("equal")
                 for center, radius in zip(result.scene.centers, result.scene.radii, strict=True):
                     panel.add_patch(Circle(center, radius, fill=False, color="0.6"))
-                panel.set(xlim=(-1, 1), ylim=(-1, 1))
+                panel.set(xlim=(-1, 1), ylim=(-1, 1), xticks=(-1, 0, 1), yticks=(-1, 0, 1))
     for top, bottom, column in zip(grid[0], grid[-1], _COLUMNS, strict=True):
         top.set_title(column)
         bottom.set_xlabel("x")

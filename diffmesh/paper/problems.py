@@ -99,6 +99,6 @@ def environments(name: str) -> tuple[Tensor, Tensor | None]:
 
 
 def environment(scene: Scene, points: np.ndarray) -> tuple[Tensor, Tensor]:
-    """For the paper's network: a scene's initial field, and its obstacle nodes, which start at 0."""
+    """For the paper's network: a scene's initial field, and obstacle nodes that start at 0."""
     held = obstacle_nodes(torch.from_numpy(scene.distance(points)))
     return torch.from_numpy(scene.initial(points)) * ~held, held
