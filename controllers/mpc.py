@@ -59,7 +59,7 @@ class GradientMPC(Planner):
         self,
         env: Any,
         *,
-        horizon: int = 12,
+        horizon: int = 18,
         hold: int = 1,
         iterations: int = 5,
         escapes: int = 1,
