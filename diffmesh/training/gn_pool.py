@@ -98,7 +98,7 @@ class ScenePool:
         obstacles = items(1.0, rng.uniform(-1, 1, shape) * (rng.random() < 0.3))
         absent = torch.from_numpy(rng.random(shape[:2]) < 0.3)
         absent[0] = True
-        obstacles[absent, 0] = 1e3
+        obstacles[..., 0][absent] = 1e3
         steady = math.isinf(case.equation.dt)
         self._state[f"{index}.field"] = field * 0 if steady else field + noise
         self._state[f"{index}.sources"] = items(0.8, rng.uniform(0.05, 1, shape) ** 2)

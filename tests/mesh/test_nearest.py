@@ -30,7 +30,8 @@ def distance_by_brute_force(mesh, x):
     systems = (
         np.vstack([(c - x).T, np.full(len(c), 1e5)]) for c in mesh.points[mesh.cells].numpy()
     )
-    return min(nnls(system, np.r_[0 * x, 1e5])[1] for system in systems)
+    wanted = np.r_[0 * x, 1e5]
+    return min(np.linalg.norm(system @ nnls(system, wanted)[0] - wanted) for system in systems)
 
 
 @pytest.mark.parametrize("mesh", MESHES)
