@@ -1,6 +1,6 @@
 """The cost of `mppi` beside that of pytorch-mppi, with the same simulator and as many rollouts.
 
-    python benchmarks/mppi_peer.py [--episodes 12]
+    python benchmarks/mppi_peer.py [--episodes 8]
     python benchmarks/mppi_peer.py --tune --first-seed 1 --episodes 2
 
 The peer gets the same horizon, long steps, terminal weight, samples and iterations. Both its plain
@@ -59,7 +59,7 @@ class Peer:
 
 
 def main():
-    parser = parser_for(__doc__, episodes=12)
+    parser = parser_for(__doc__, episodes=8)
     parser.add_argument("--tune", action="store_true")
     args = parser.parse_args()
     env, seeds = gymnasium.make(args.env, backend="fem"), seeds_of(args)
