@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from scipy import stats
 
+from diffmesh.controllers.evaluation import HELD_OUT
 from diffmesh.registration import ENTRY_POINTS
-
-HELD_OUT = 1000  # settings are tuned on seeds below 100
 
 
 class Played(NamedTuple):
@@ -24,7 +23,7 @@ def parser_for(doc, episodes):
     parser = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--env", default="MeshHeat-v0", choices=ENTRY_POINTS)
     parser.add_argument("--episodes", type=int, default=episodes)
-    parser.add_argument("--first-seed", type=int, default=HELD_OUT)
+    parser.add_argument("--first-seed", type=int, default=HELD_OUT[0])
     return parser
 
 

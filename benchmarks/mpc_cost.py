@@ -9,8 +9,12 @@ slow     MPC with a long horizon, many iterations and more escapes
 offline  the best whole-episode plan found, started also from what MPC (and `slow`, if named) did
 """
 
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
 import gymnasium
 import numpy as np
+import torch
 from episodes import parser_for, play, ratio, seeds_of
 from hindsight import best_parked_cost, best_plan_cost
 
@@ -24,32 +28,41 @@ PLAYERS = {
 }
 
 
+def episode(env_id, rivals, seed):
+    """MPC's cost in one episode, then each rival's."""
+    torch.set_num_threads(1)
+    env = gymnasium.make(env_id, backend="fem")
+    exact = env.unwrapped.task
+    fast = exact.with_backend("gn")
+    mpc = play(env, controllers.make("mpc", env), [seed])
+    costs, plans = [mpc.costs[0]], [mpc.actions[0]]
+    for rival in rivals:
+        if rival == "parked":
+            costs.append(best_parked_cost(exact, fast, seed))
+        elif rival == "offline":
+            costs.append(best_plan_cost(exact, fast, seed, plans))
+        else:
+            name, options = PLAYERS[rival]
+            played = play(env, controllers.make(name, env, **options), [seed])
+            costs.append(played.costs[0])
+            plans += [played.actions[0]] if name == "mpc" else []
+    return costs
+
+
 def main():
     parser = parser_for(__doc__, episodes=20)
     parser.add_argument("rivals", nargs="+", choices=[*PLAYERS, "parked", "offline"])
     args = parser.parse_args()
-    env, seeds = gymnasium.make(args.env, backend="fem"), seeds_of(args)
-    exact = env.unwrapped.task
-    fast = exact.with_backend("gn")
-    mpc = play(env, controllers.make("mpc", env), seeds)
-    played = [mpc.actions]
+    with ProcessPoolExecutor() as pool:  # nothing is timed, so every core may play
+        rows = list(pool.map(partial(episode, args.env, args.rivals), seeds_of(args)))
+    mpc, *others = np.transpose(rows)
     print(
         "| Env | Episodes | Rival | MPC's cost | Rival's cost | Ratio |\n|---|---|---|---|---|---|"
     )
-    for rival in args.rivals:
-        if rival == "parked":
-            costs = np.array([best_parked_cost(exact, fast, seed) for seed in seeds])
-        elif rival == "offline":
-            rows = zip(seeds, *played, strict=True)
-            costs = np.array([best_plan_cost(exact, fast, seed, plans) for seed, *plans in rows])
-        else:
-            name, options = PLAYERS[rival]
-            costs, _, actions = play(env, controllers.make(name, env, **options), seeds)
-            played += [actions] if name == "mpc" else []
+    for rival, costs in zip(args.rivals, others, strict=True):
         print(
-            f"| `{args.env}` | {len(seeds)} | {rival} | {mpc.costs.mean():.4f} "
-            f"| {costs.mean():.4f} | {ratio(mpc.costs, costs)} |",
-            flush=True,
+            f"| `{args.env}` | {len(mpc)} | {rival} | {mpc.mean():.4f} "
+            f"| {costs.mean():.4f} | {ratio(mpc, costs)} |"
         )
 
 

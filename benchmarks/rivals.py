@@ -185,7 +185,9 @@ def scikit_fem(equations: Equations, dtype: type) -> Factor:
     return factor
 
 
-def settings(name: str) -> list[list[tuple[str, Callable[[Equations, type], Factor], type]]]:
+def settings(
+    name: str, dim: int
+) -> list[list[tuple[str, Callable[[Equations, type], Factor], type]]]:
     """A rival's settings as ladders; on each, the first rung that is accurate enough is timed."""
     single, double = np.float32, np.float64
     if name == "Banded Cholesky":
@@ -203,9 +205,8 @@ def settings(name: str) -> list[list[tuple[str, Callable[[Equations, type], Fact
     if name == "SuperLU":
         return [[(dtype.__name__, superlu, dtype)] for dtype in (single, double)]
     if name == "CHOLMOD":
-        return [
-            [(mode, partial(cholmod, mode=mode), double)] for mode in ("supernodal", "simplicial")
-        ]
+        modes = ("supernodal", "simplicial")[: 1 if dim == 3 else 2]  # the fill of 3D needs blocks
+        return [[(mode, partial(cholmod, mode=mode), double)] for mode in modes]
     if name == "scikit-fem":
         return [[("", scikit_fem, double)]]
     return [

@@ -161,14 +161,14 @@ def compare(name: str) -> None:
         "`gn`, tuned": [[(f"tolerance {t}", own(dm.Simulator, DT, tolerance=t)) for t in loosest]],
         "Unlearned kernels": [
             [(f"{rounds} rounds, tolerance {t}", own(unlearned, rounds, t)) for t in loosest]
-            for rounds in (4, 5, 6, 7, 8, 10)
+            for rounds in (4, 5, 6, 8, 10)
         ],
     }
     if len(equations.nodes) < 10_000:
         contenders["`fem`"] = [[("", own(dm.Simulator, DT, "fem"))]]
     for each in names:
         if each != "CHOLMOD" or importlib.util.find_spec("sksparse"):
-            ladders = rivals.settings(each)
+            ladders = rivals.settings(each, case.problem.mesh.dim)
             contenders[each] = [[(s, rival(*rest)) for s, *rest in ladder] for ladder in ladders]
     results = {label: fastest(ladders, error_of) for label, ladders in contenders.items()}
     found = {label: result for label, result in results.items() if result is not None}
