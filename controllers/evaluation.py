@@ -25,7 +25,7 @@ from diffmesh.files import PathLike
 from diffmesh.progress import progress_bar
 from diffmesh.registration import ENTRY_POINTS
 
-HELD_OUT = range(1000, 1050)
+HELD_OUT = range(1010, 1060)
 MAX_EPISODES = 100_000
 
 
@@ -103,7 +103,7 @@ def evaluate(
 
 def _checked_seeds(seeds: Any) -> list[int]:
     if not isinstance(seeds, Iterable):
-        raise ValueError(f"seeds must list the episodes, like range(1000, 1050); got {seeds!r}")
+        raise ValueError(f"seeds must list the episodes, like range(1010, 1060); got {seeds!r}")
     first = [seed for seed, _ in zip(seeds, range(MAX_EPISODES + 1), strict=False)]
     listed = [require_count("a seed", seed, least=0) for seed in first]
     if not 1 <= len(listed) <= MAX_EPISODES or len(set(listed)) < len(listed):

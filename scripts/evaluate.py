@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"default: {' '.join(NAMES)}; on your own part, those that need no training",
     )
     parser.add_argument("--episodes", type=int, default=50, help="for each one (default: 50)")
-    parser.add_argument("--first-seed", type=int, default=1000, help="default: 1000")
+    parser.add_argument("--first-seed", type=int, default=1010, help="default: 1010")
     parser.add_argument(
         "--out", type=Path, default="evaluation", metavar="FOLDER", help="default: evaluation"
     )
