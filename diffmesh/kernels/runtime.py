@@ -51,10 +51,11 @@ def swap_float_mode(_: Any, keep: Any, add: Any) -> Any:
         if not _X86:
             return args[1]
         slot = cgutils.alloca_once(builder, ir.IntType(32))
-        kind = ir.FunctionType(ir.VoidType(), [slot.type])
+        address = builder.bitcast(slot, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type])
 
         def call(name: str) -> None:
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [slot])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [address])
 
         call("llvm.x86.sse.stmxcsr")
         old = builder.zext(builder.load(slot), args[0].type)
