@@ -1,6 +1,7 @@
 """A trained policy: playing it, and its file."""
 
 import os
+import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -43,6 +44,17 @@ class Training:
     curve: list[list[float]]
 
 
+class _Network(nn.Module):
+    def __init__(self, features: Features, actor: Actor, clips: bool) -> None:
+        super().__init__()
+        self.features, self.actor, self._clips = features, actor, clips
+
+    def forward(self, observation: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
+        known = self.features.recall(observation, known)
+        mean = self.actor(self.features(known))[0]
+        return mean.clamp(-1, 1) if self._clips else mean.tanh(), known
+
+
 class Policy(Controller):
     """A trained controller. Its actions are not random. Only with sensors does it use `state`.
 
@@ -52,23 +64,32 @@ class Policy(Controller):
 
     def __init__(self, task: Task, features: Features, actor: Actor, training: Training) -> None:
         super().__init__(task)
-        self.training, self._features = training, features
-        self._network = nn.ModuleDict({"features": features, "actor": actor})
+        self.training = training
+        self._network = _Network(features, actor, training.algorithm == "ppo").eval()
+        self._blank = torch.zeros(1, features.n_known)
+        self._traced: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_traced": None}  # a trace cannot be pickled
 
     def _act(self, observation: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
         """Actions for a batch, and what is `known` at the next step."""
-        known = self._features.recall(observation, known)
-        mean = self._network["actor"](self._features(known))[0]
-        return mean.clamp(-1, 1) if self.training.algorithm == "ppo" else mean.tanh(), known
+        return self._network(observation, known)
 
     def _decide(self, observation: Tensor, memory: Any) -> tuple[np.ndarray, Any]:
-        if memory is not None and getattr(memory, "shape", None) != (1, self._features.n_known):
+        if memory is not None and getattr(memory, "shape", None) != self._blank.shape:
             raise ValueError(f"state must be what this controller returned, got {memory!r:.60}")
-        with torch.inference_mode():
-            actions, known = self._act(observation, memory)
+        if self._traced is None:  # for one observation, Python's overhead is half of the time
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the shapes are fixed, as the tracer assumes
+                example = (observation, self._blank)
+                trace = torch.jit.trace(self._network, example, check_trace=False)
+                self._traced = torch.jit.freeze(trace)
+        with torch.inference_mode(), torch.jit.optimized_execution(False):
+            actions, known = self._traced(observation, self._blank if memory is None else memory)
         if not np.isfinite(action := actions.numpy()[0]).all():
             raise ValueError("observation is not finite, or far too large; pass what the env gave")
-        return action, None if known is observation else known
+        return action, None if known.shape == observation.shape else known
 
     def save(self, path: PathLike) -> None:
         """Write the file that `load_policy` reads."""

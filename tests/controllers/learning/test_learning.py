@@ -1,3 +1,4 @@
+import copy
 import json
 import random
 from pathlib import Path
@@ -160,6 +161,16 @@ def test_with_sensors_predict_carries_the_memory_that_training_had():
         policy.predict(observation, "warm")
 
 
+@pytest.mark.parametrize("env_id", ENTRY_POINTS)
+def test_predict_acts_like_the_network_on_any_observation_and_after_a_copy(env_id):
+    task = gymnasium.make(env_id).unwrapped.task
+    policy = controllers.make("ppo", task)
+    seen = task.observe(task.step(task.reset(range(6)), torch.ones(6, task.action_size))[0])
+    expected = policy._act(seen, None)[0].detach().numpy()
+    np.testing.assert_allclose(policy.predict(seen)[0], expected, atol=1e-3)
+    np.testing.assert_allclose(copy.deepcopy(policy).predict(seen)[0], expected, atol=1e-3)
+
+
 def test_a_policy_of_a_later_format_is_refused(tmp_path):
     stored = load_checkpoint(FIXTURES / "policy-v1.safetensors", "policy")
     save_checkpoint(tmp_path / "p", "policy", stored.tensors, stored.settings | {"version": 2})
@@ -168,10 +179,10 @@ def test_a_policy_of_a_later_format_is_refused(tmp_path):
 
 
 def test_the_first_formats_still_open_and_agree(tmp_path):
-    copy = tmp_path / "run.safetensors"
-    copy.write_bytes((FIXTURES / "policy-run-v1.safetensors").read_bytes())
+    run = tmp_path / "run.safetensors"
+    run.write_bytes((FIXTURES / "policy-run-v1.safetensors").read_bytes())
     stored = load_policy("shac", HeaterTask(mesh=PLATE), weights=FIXTURES / "policy-v1.safetensors")
-    resumed = tiny_run("shac", checkpoint=copy, **stored.training.settings)
+    resumed = tiny_run("shac", checkpoint=run, **stored.training.settings)
     torch.testing.assert_close(weights(resumed), weights(stored), rtol=0, atol=0)
     assert resumed.training == stored.training
 
