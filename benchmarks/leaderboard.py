@@ -29,9 +29,9 @@ def publish(name: str, text: str) -> None:
         return
     print(f"{name}\n\n{text}\n")
     pattern = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-    page, found = re.subn(pattern, lambda _: f"{text}\n", PAGE.read_text("utf-8"))
-    if found != 1:
-        raise SystemExit(f"{PAGE} needs one block that opens with <!-- {name} -->")
+    page, found = re.subn(pattern, lambda _: f"{text}\n", PAGE.read_text("utf-8"), count=1)
+    if not found:
+        raise SystemExit(f"{PAGE} needs a block that opens with <!-- {name} -->")
     with atomic_write(PAGE) as partial:
         partial.write_text(page, "utf-8")
 
