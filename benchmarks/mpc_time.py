@@ -3,7 +3,8 @@
     python benchmarks/mpc_time.py [--env ID] [--episodes 20]
 
 MPPI keeps its tuned settings, and its number of samples is fitted on a tuning seed so that its mean
-decision takes 5% longer than MPC's. The plant is exact. Run it on an idle machine.
+decision takes 40% longer than MPC's, which is a margin for noise.
+The plant is exact. Run it on an idle machine.
 """
 
 import math
@@ -27,7 +28,7 @@ def main():
     args = parser_for(__doc__, episodes=20).parse_args()
     env, seeds = gymnasium.make(args.env, backend="fem"), seeds_of(args)
     mpc = play(env, controllers.make("mpc", env), seeds)
-    samples = samples_within(env, 1.05 * mpc.seconds.mean())
+    samples = samples_within(env, 1.4 * mpc.seconds.mean())
     mppi = play(env, controllers.make("mppi", env, samples=samples), seeds)
     times = [mpc.seconds.mean(), np.quantile(mpc.seconds, 0.95), mpc.seconds[:, 0].mean()]
     print(

@@ -29,6 +29,7 @@ def gradient_time(case: Case, sim: dm.Simulator, *wanted: torch.Tensor) -> float
     for each in wanted:
         each.requires_grad_()
     pull = case.roll(sim).detach()
+    torch.autograd.grad(case.roll(sim), wanted, pull)  # loads the kernels
     seconds = timings(lambda: torch.autograd.grad(case.roll(sim), wanted, pull))[1]
     for each in wanted:
         each.requires_grad_(False)

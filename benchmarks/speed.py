@@ -164,7 +164,7 @@ def compare(name: str) -> None:
             for rounds in (4, 5, 6, 8, 10)
         ],
     }
-    if len(equations.nodes) < 10_000:
+    if not moving:  # on a repeated run it would find every step's factor kept
         contenders["`fem`"] = [[("", own(dm.Simulator, DT, "fem"))]]
     for each in names:
         if each != "CHOLMOD" or importlib.util.find_spec("sksparse"):

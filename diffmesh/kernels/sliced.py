@@ -97,9 +97,9 @@ def _summed(term: Callable[..., Any]) -> Any:
         while slot < stop:
             result += band(work, slot, x, own)
             slot += 1
-        for slot in range(work.spans[at + 1], work.spans[at + 3]):
-            theirs = gather(x, work.columns, slot * LANES)
-            result += term(load(work.scattered, slot * LANES), theirs, own)
+        for stray in range(work.spans[at + 1], work.spans[at + 3]):
+            theirs = gather(x, work.columns, stray * LANES)
+            result += term(load(work.scattered, stray * LANES), theirs, own)
         return result
 
     return over_row
