@@ -4,9 +4,11 @@ import numpy as np
 from cases import DT
 
 import diffmesh as dm
+from diffmesh.kernels.layout import FEATURES
 from diffmesh.networks.hierarchy import Level
-from diffmesh.networks.unet_weights import INPUTS, Encoder
+from diffmesh.networks.unet_weights import Encoder
 from diffmesh.simulator.engine import Engine
+from diffmesh.simulator.equation import Equation
 
 
 def chebyshev(low: float, high: float, rounds: int) -> list[float]:
@@ -26,23 +28,29 @@ def spectrum(level: Level, free: np.ndarray | float) -> tuple[float, float]:
     for _ in range(30):
         x = free * (x - level.conductances @ x / level.diagonal) / np.linalg.norm(x)
     lean = np.median(level.conductances @ np.ones(len(x)) / level.diagonal)
-    return max(1 - lean, 0.01), 1.02 * float(np.linalg.norm(x))
+    return max(1 - lean, 0.002), 1.02 * float(np.linalg.norm(x))
 
 
-def unlearned(problem: dm.HeatProblem, rounds: int, tolerance: float) -> dm.Simulator:
-    """A simulator with `rounds` Chebyshev rounds a level, under the same guard."""
+def unlearned(
+    problem: dm.HeatProblem, rounds: int, tolerance: float, foot: float = 1.0, flat: bool = False
+) -> dm.Simulator:
+    """A simulator with `rounds` Chebyshev rounds a level, under the same guard.
+
+    The interval begins at `foot` times the lowest eigenvalue. `flat` forgoes the coarse levels.
+    """
     sim = dm.Simulator(problem, DT, tolerance=tolerance)
-    model = sim._current_model()
-    equation, encoders = model.equation(DT, 0.0), []
+    model, encoders = sim._current_model(), []
+    equation = Equation(model.system, DT, 0.0, coarsen=not flat)
     for index, level in enumerate(equation.levels):
         low, high = spectrum(level, 1.0 if index else equation.free)
-        coefficients = chebyshev(low, high, rounds)
+        coefficients = chebyshev(foot * low, high, rounds)
         if level.prolongation is not None:  # smooth the upper part, before and after the descent
             halves = rounds // 2, rounds - rounds // 2
             coefficients = [
-                c for half in halves for c in chebyshev(high / (2 * rounds), high, half)
+                c for half in halves for c in chebyshev(foot * high / (2 * rounds), high, half)
             ]
         coefficients[1] = 1.0  # the gate
-        encoders.append(Encoder(np.zeros((0, INPUTS + 1)), np.array(coefficients)[:, None]))
+        encoders.append(Encoder(np.zeros((0, FEATURES + 1)), np.array(coefficients)[:, None]))
+    model._equations[DT] = equation
     model._engines[DT, np.float32] = Engine(equation, encoders, tolerance, np.float32)
     return sim

@@ -10,13 +10,18 @@ corrected field too. Short steps use ρ = m / (γ dt). Long steps and steady sta
 z > 0 gives ρ = (A z) / z (Picone's inequality), and a rough solve supplies a good z.
 
 One pass of the network usually suffices. Otherwise it preconditions flexible conjugate gradients,
-whose line search lowers the error's energy whatever the network returns.
+whose line search lowers the error's energy whatever the network returns. Far from what it was
+chosen for, a flat network can do less for the energy than a Jacobi sweep. The iteration then goes
+on without it, which is soon done where the matrix needs no coarse levels. Any network is left out
+after `MAX_PASSES`.
 """
 
 import math
 from typing import Any
 
-from diffmesh.kernels.layout import Row, State, Work, begin, extent, finish, row, scalar
+import numpy as np
+
+from diffmesh.kernels.layout import Row, State, Work, begin, extent, finish, rounds_of, row, scalar
 from diffmesh.kernels.runtime import (
     FLUSH_DENORMALS,
     call_python,
@@ -29,7 +34,6 @@ from diffmesh.kernels.simd import (
     LANES,
     largest,
     load,
-    magnitude,
     maximum,
     minimum,
     smallest,
@@ -38,12 +42,16 @@ from diffmesh.kernels.simd import (
     total,
 )
 from diffmesh.kernels.sliced import product
-from diffmesh.kernels.unet import apply_network, encode
+from diffmesh.kernels.unet import apply_network, encode, run_rounds, touch_all
+from diffmesh.kernels.wavefront import fronts, window
 
 ACCEPTED, REFINED, REDONE = 0, 1, 2
 MAX_PASSES = 60
+MAX_PLAIN = 300  # iterations in all, once the network is left out
+USEFUL = 0.4  # the least that a pass must gain, over Σ d r² / θ; a Jacobi sweep gains 0.5 or so
 Z_FLOOR = 0.05  # of the largest z; negative conductances can push z to zero beside a cold edge
 MEASURE_BELOW = 1e-4  # ρ is measured once 1 / (γ dt) is this small beside the largest d / m
+_SAFE = 1e-14  # with a smaller squared norm of x, that of the residual may underflow
 
 
 @inlined
@@ -56,41 +64,67 @@ def _bound(work: Work, rest: float, change: float, field: float, kappa: float) -
 
 
 @kernel
-def _measure(work: Work, base: Any, unit: float) -> tuple[float, float, float]:
-    """Write the true residual; give the squared norms of it, of x and of `unit · base + x`."""
+def _measure(
+    work: Work, base: Any, unit: float, out: Any, first: int, last: int
+) -> tuple[float, float, float]:
+    """Write the true residual and `out` = `unit · base` + x; give the squared norms of the
+    residual, x and `out` over the nodes `first:last`."""
     rhs, x, rest = row(work, Row.RHS), row(work, Row.SOLUTION), row(work, Row.RESIDUAL)
     gain, mass, guard = row(work, Row.GAIN), row(work, Row.MASS), row(work, Row.GUARD)
     residual = change = field = splat(x, 0.0)
-    for i in range(0, extent(work, 0)[1], LANES):
-        own = load(x, i)
-        r, after = (
-            load(rhs, i) - own + load(gain, i) * product(work, i, x),
-            load(base, i) * unit + own,
-        )
-        store(rest, i, r)
+    for i in range(first, last, LANES):
+        own, weight = load(x, i), load(mass, i)
+        r = load(rhs, i) - own + load(gain, i) * product(work, i, x)
+        after = load(base, i) * unit + own
         residual += load(guard, i) * r * r
-        change += load(mass, i) * own * own
-        field += load(mass, i) * after * after
+        change += weight * own * own
+        field += weight * after * after
+        store(rest, i, r)
+        store(out, i, after)
     return total(residual), total(change), total(field)
+
+
+@inlined
+def _flat_pass(work: Work, guess: Any, out: Any) -> tuple[float, float, float]:
+    """A flat network and `_measure`, in one sweep."""
+    rounds, rest, change, field = rounds_of(work, 0), 0.0, 0.0, 0.0
+    for front in fronts(work, 0, rounds):
+        run_rounds(
+            work,
+            np.int64(0),
+            np.int64(0),
+            rounds,
+            row(work, Row.RHS),
+            row(work, Row.SOLUTION),
+            front,
+        )
+        first, last = window(work, 0, front, rounds)
+        norms = _measure(work, guess, 1.0, out, first, last)
+        rest, change, field = rest + norms[0], change + norms[1], field + norms[2]
+    work.state[State.PASSES.value] += 1
+    return rest, change, field
 
 
 @kernel
 def _descend(
-    work: Work, base: Any, unit: float, energy: float
-) -> tuple[float, float, float, float]:
-    """One step of flexible conjugate gradients along UPDATE, with the norms of `_measure`.
+    work: Work, z: Any, base: Any, unit: float, energy: float
+) -> tuple[float, bool, float, float, float]:
+    """One step of flexible conjugate gradients along `z`.
 
-    `energy` is that of the last direction, or 0 at the start. The new one is returned first.
+    `energy` is that of the last direction, or 0 at the start. Gives the new one, whether the step
+    was `USEFUL`, and the norms of `_measure`.
     """
-    x, rest, z = row(work, Row.SOLUTION), row(work, Row.RESIDUAL), row(work, Row.UPDATE)
+    x, rest = row(work, Row.SOLUTION), row(work, Row.RESIDUAL)
     direction, image, fresh = row(work, Row.DIRECTION), row(work, Row.IMAGE), row(work, Row.SPARE)
     gain, mass, guard = row(work, Row.GAIN), row(work, Row.MASS), row(work, Row.GUARD)
     last = extent(work, 0)[1]
-    curvature = slope = overlap = splat(x, 0.0)
+    curvature = slope = overlap = left = splat(x, 0.0)
     for i in range(0, last, LANES):
         mapped = load(z, i) - load(gain, i) * product(work, i, z)
         store(fresh, i, mapped)
-        weighted = load(z, i) / maximum(load(gain, i), 1e-20)  # the matrix is symmetric under d/θ
+        weight = 1 / maximum(load(gain, i), 1e-20)  # the matrix is symmetric under d/θ
+        weighted = load(z, i) * weight
+        left += load(rest, i) * weight * load(rest, i)
         curvature += weighted * mapped
         slope += weighted * load(rest, i)
         overlap += weighted * load(image, i)
@@ -109,7 +143,8 @@ def _descend(
         residual += load(guard, i) * r * r
         change += load(mass, i) * own * own
         field += load(mass, i) * after * after
-    return energy, total(residual), total(change), total(field)
+    useful = step * total(slope) >= USEFUL * total(left)
+    return energy, useful, total(residual), total(change), total(field)
 
 
 @kernel
@@ -154,7 +189,7 @@ def _calibrate(work: Work) -> float:
     apply_network(work, rest, x)
     _restart(work, rest)
     for _ in range(MAX_PASSES):
-        energy = _descend(work, x, 0.0, energy)[0]
+        energy = _descend(work, z, x, 0.0, energy)[0]
         if not 0 < energy < math.inf:
             break
         shortfall = peak = splat(x, 0.0)
@@ -180,33 +215,37 @@ def _calibrate(work: Work) -> float:
     return -1.0
 
 
-@kernel
-def _iterate(work: Work, base: Any, unit: float) -> tuple[int, float]:
-    """Solve with the network alone; give the outcome and its bound."""
-    tolerance, kappa = scalar(work, State.TOLERANCE), scalar(work, State.SLACK)
-    if kappa < MEASURE_BELOW * scalar(work, State.STIFFEST):
+@inlined
+def _kappa(work: Work) -> float:
+    """κ for the guard's present weights, or 0 if the network is not to be used."""
+    if scalar(work, State.TOLERANCE) == 0:
+        return 0.0
+    if scalar(work, State.SLACK) < MEASURE_BELOW * scalar(work, State.STIFFEST):
         if scalar(work, State.CALIBRATED) == 0:
             work.state[State.CALIBRATED.value] = _calibrate(work)
         if scalar(work, State.CALIBRATED) > 0:
-            kappa = scalar(work, State.CALIBRATED)
-        if not kappa > 0:
-            return REDONE, 0.0
-    apply_network(work, row(work, Row.RHS), row(work, Row.SOLUTION))
-    if scalar(work, State.LEVELS) == 1:
-        bound = _bound(work, *_measure(work, base, unit), kappa)
-        if bound <= tolerance:
-            return ACCEPTED, bound
+            return scalar(work, State.CALIBRATED)
+    return scalar(work, State.SLACK)
+
+
+@inlined
+def _iterate(work: Work, base: Any, unit: float, out: Any, kappa: float) -> tuple[int, float]:
+    """Go on from the network's first pass; give the outcome and its bound."""
+    tolerance, (first, last) = scalar(work, State.TOLERANCE), extent(work, 0)
     _restart(work, row(work, Row.RHS))
-    energy = 0.0
-    for done in range(MAX_PASSES):
-        energy, rest, change, field = _descend(work, base, unit, energy)
+    energy, z, plain = 0.0, row(work, Row.UPDATE), False
+    for done in range(MAX_PLAIN):
+        energy, useful, rest, change, field = _descend(work, z, base, unit, energy)
         if not 0 < energy < math.inf:
             break
         if _bound(work, rest, change, field, kappa) <= tolerance:  # by the recurrence, so confirm
-            bound = _bound(work, *_measure(work, base, unit), kappa)
+            bound = _bound(work, *_measure(work, base, unit, out, first, last), kappa)
             if bound <= tolerance:
                 return REFINED if done else ACCEPTED, bound
-        apply_network(work, row(work, Row.RESIDUAL), row(work, Row.UPDATE))
+        if plain or done + 1 == MAX_PASSES or (not useful and scalar(work, State.LEVELS) == 1):
+            z, plain = row(work, Row.RESIDUAL), True
+        else:
+            apply_network(work, row(work, Row.RESIDUAL), z)
     return REDONE, 0.0
 
 
@@ -219,36 +258,68 @@ def refuse_overflow(work: Work, size: float) -> None:
 
 
 @kernel
-def correct(work: Work, field: Any) -> int:
-    """Add to `field` the x that solves the equation whose b is in RHS; give the outcome."""
-    rhs, x, last = row(work, Row.RHS), row(work, Row.SOLUTION), extent(work, 0)[1]
-    sizes = splat(rhs, 0.0)
-    for i in range(0, last, LANES):
-        sizes += magnitude(load(rhs, i))
-    size = total(sizes) / last
-    refuse_overflow(work, size)
-    if size == 0:
-        return ACCEPTED
-    size = max(size, 1e-37 if scalar(work, State.EPSILON) > 1e-10 else 1e-307)
+def _correct_with_care(
+    work: Work, guess: Any, out: Any, size: float, kappa: float, judged: bool
+) -> int:
+    """`correct`, at any magnitude. A flat network has run, and may have been `judged`."""
+    rhs, x, rest = row(work, Row.RHS), row(work, Row.SOLUTION), row(work, Row.RESIDUAL)
+    first, last = extent(work, 0)
+    outcome, bound, tolerance = REDONE, 0.0, scalar(work, State.TOLERANCE)
+    size = max(size / last, 1e-37 if scalar(work, State.EPSILON) > 1e-10 else 1e-307)
     for i in range(0, last, LANES):  # with b of order 1, no square under- or overflows
         store(rhs, i, load(rhs, i) * (1 / size))
-    outcome, bound = REDONE, 0.0
-    if scalar(work, State.TOLERANCE) > 0:
-        outcome, bound = _iterate(work, field, 1 / size)
+    if kappa > 0:
+        if scalar(work, State.LEVELS) > 1:
+            apply_network(work, rhs, x)
+        else:
+            for i in range(0, last, LANES):
+                store(x, i, load(x, i) * (1 / size))
+            if not judged:
+                bound = _bound(work, *_measure(work, guess, 1 / size, out, first, last), kappa)
+                outcome = ACCEPTED if bound <= tolerance else REDONE
+        if outcome == REDONE:
+            outcome, bound = _iterate(work, guess, 1 / size, out, kappa)
     if outcome == REDONE:
         finish(work)
         call_python(int(scalar(work, State.EXACT)) << 32 | int(scalar(work, State.EXACT_LOW)))
         swap_float_mode(-1, FLUSH_DENORMALS)
-        rest, change, _ = _measure(work, field, 0.0)
-        bound = math.sqrt(rest / change) / scalar(work, State.STIFFEST)  # the backward error
+        left, change, _ = _measure(work, guess, 0.0, out, first, last)
+        bound = math.sqrt(left / change) / scalar(work, State.STIFFEST)  # the backward error
     work.state[State.RESIDUAL.value] = max(scalar(work, State.RESIDUAL), bound)
     sizes = splat(rhs, 0.0)
     for i in range(0, last, LANES):
-        value = load(field, i) + load(x, i) * size
-        store(field, i, value)
+        own = load(x, i) * size
+        value = load(guess, i) + own
+        store(x, i, own)
+        store(rest, i, load(rest, i) * size)
+        store(out, i, value)
         sizes += value * 0.0
     refuse_overflow(work, total(sizes))
     return outcome
+
+
+@kernel
+def correct(work: Work, guess: Any, out: Any, size: float) -> int:
+    """out = guess + x, for the x that solves the equation whose b is in RHS; give the outcome.
+
+    `size` is Σ |b|. x is left in SOLUTION, and its residual in RESIDUAL.
+    """
+    refuse_overflow(work, size)
+    if size == 0:
+        for i in range(0, extent(work, 0)[1], LANES):
+            store(row(work, Row.SOLUTION), i, 0.0)
+            store(row(work, Row.RESIDUAL), i, 0.0)
+            store(out, i, load(guess, i))
+        return ACCEPTED
+    kappa, judged = _kappa(work), False
+    if kappa > 0 and scalar(work, State.LEVELS) == 1:
+        rest, change, field = _flat_pass(work, guess, out)
+        judged = change > _SAFE and rest + change + field < math.inf
+        bound = _bound(work, rest, change, field, kappa)
+        if judged and bound <= scalar(work, State.TOLERANCE):
+            work.state[State.RESIDUAL.value] = max(scalar(work, State.RESIDUAL), bound)
+            return ACCEPTED
+    return _correct_with_care(work, guess, out, size, kappa, judged)
 
 
 @inlined
@@ -259,12 +330,12 @@ def count(work: Work, outcome: int) -> None:
 
 
 @entry
-def solve_alone(arrays: tuple) -> int:
-    """Correct FIELD, where Python has set the rows of θ, d and b. Gives the outcome."""
+def solve_alone(arrays: tuple, size: float) -> int:
+    """Solve from the guess FIELD, where Python has set the rows of θ, d and b; give the outcome."""
     work = begin(arrays)
     weigh(work)
-    if scalar(work, State.TOLERANCE) > 0:
-        encode(work)
-    outcome = correct(work, row(work, Row.FIELD))
+    touch_all(work)
+    encode(work)
+    outcome = correct(work, row(work, Row.FIELD), row(work, Row.INNER), size)
     finish(work)
     return outcome

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 from diffmesh.kernels.runtime import FLUSH_DENORMALS, inlined, swap_float_mode
 from diffmesh.kernels.simd import pointer, shift
 
-FEATURES = 6  # fixed inputs of the encoder; two more depend on the obstacles
+FEATURES = 8  # fixed inputs of the encoder; two more depend on the obstacles
 MAX_HIDDEN = 32
+NEAR_NOW = 2
+BOX_SIZE = 7
 
 
 class Row(IntEnum):
@@ -29,6 +31,7 @@ class Row(IntEnum):
     GENERATION = auto()
     FREE = auto()  # 0 on Dirichlet and padding nodes
     NOMINAL = auto()  # d at conductivity scale 1
+    BOXES = auto()  # of sixteen slices at a time: lowest and highest x, y and z, then the reach
     # The scene.
     DIAGONAL = auto()
     GUARD = auto()  # κ d² / ρ, see `guard`
@@ -43,6 +46,7 @@ class Row(IntEnum):
     WALL = auto()  # Dirichlet temperatures
     SUPPLY = auto()
     HEAT = auto()
+    LEAK = auto()  # the conductance to obstacles, which the next level absorbs
     SEEN_CLOSED = auto()  # what the encoder last read
     SEEN_SHADE = auto()
     HIDDEN = auto()
@@ -58,17 +62,25 @@ class Row(IntEnum):
     # The time step and its adjoint.
     FIELD = auto()
     INNER = auto()
-    OLD = auto()
     AFTER = auto()
     BY_FIELD = auto()
     BY_INNER = auto()
+    GUESS = auto()
     ADJOINT = auto()
     BY_HEAT = auto()
     BY_DISTANCE = auto()
     BY_OVERLAP = auto()
     BY_HELD = auto()
-    # The encoder's output: two rows for each round.
-    COEFFICIENT = auto()
+    COUNT = auto()  # a spare row, since a window may reach past the last one
+
+
+class Mark(IntEnum):
+    """What is known of each slice, which is one vector of nodes."""
+
+    STENCIL = 0  # how many of the stencil's pairs make up its rows of W; 0 if none fit
+    PLAIN = auto()  # where its coefficients lie when no obstacle is near
+    PLACE = auto()  # and where they lie now
+    NEAR = auto()  # NEAR_NOW, 1 if an obstacle has just left, or 0
 
 
 class State(IntEnum):
@@ -77,7 +89,8 @@ class State(IntEnum):
     # Fixed.
     NODES = 0
     LEVELS = auto()
-    HIDDEN = auto()
+    HIDDEN = auto()  # the units of an encoder that reads the obstacles, or 0
+    RENUMBERED = auto()  # whether the table's nodes are in another order than the mesh's
     TOLERANCE = auto()  # 0 sends every solve to the exact solver
     EPSILON = auto()
     RATE = auto()  # s / MASS at scale 1; 0 when steady
@@ -92,6 +105,7 @@ class State(IntEnum):
     # The scene.
     SCALE = auto()
     LEVEL = auto()  # the temperature that fields are measured from
+    HEAT = auto()  # the factor of the row of that name
     SLACK = auto()  # κ from the heat capacity alone
     STIFFEST = auto()  # the largest d / MASS
     CALIBRATED = auto()  # κ as measured; 0 when stale
@@ -108,33 +122,48 @@ class Work(NamedTuple):
     """One thread's memory: arrays outside a kernel, pointers inside."""
 
     table: Any  # (rows, stride)
+    coefficients: Any  # (rounds, width): a vector of α, then one of β, at each `Mark.PLACE`
+    marks: Any  # (slices, 4)
     state: Any
-    levels: Any  # per level: first node, rounds, offset of its weights; then the end
+    levels: Any  # per level: first node, rounds, offset of its weights, bandwidth; then the end
     weights: Any
-    spans: Any  # these five are a `Sliced` matrix: W, then prolongation, then restriction
+    order: Any  # the mesh's node at each of the table's, then the table's at each of the mesh's
+    spans: Any  # these six are a `Sliced` matrix: W, then prolongation, then restriction
     starts: Any
+    picks: Any
     bands: Any
     columns: Any
     scattered: Any
+    offsets: Any  # a grid's stencil: three distances between nodes, and their conductances
+    links: Any
     stride: int
+    width: int
 
 
 @inlined
 def begin(arrays: tuple) -> Work:
-    """Enter a kernel, given a `Work` of arrays as a plain tuple. Pair it with `finish`."""
-    table, state, levels, weights, spans, starts, bands, columns, scattered, stride = arrays
+    """Enter a kernel, given `Work`'s fields up to `links` as a tuple. Pair it with `finish`."""
+    table, coefficients, marks, state, levels, weights, order = arrays[:7]
+    spans, starts, picks, bands, columns, scattered, offsets, links = arrays[7:]
     state[State.FLOAT_MODE.value] = swap_float_mode(-1, FLUSH_DENORMALS)
     return Work(
         pointer(table),
+        pointer(coefficients),
+        pointer(marks),
         pointer(state),
         pointer(levels),
         pointer(weights),
+        pointer(order),
         pointer(spans),
         pointer(starts),
+        pointer(picks),
         pointer(bands),
         pointer(columns),
         pointer(scattered),
-        stride,
+        offsets,
+        links,
+        table.shape[1],
+        coefficients.shape[1],
     )
 
 
@@ -159,4 +188,22 @@ def scalar(work: Work, name: Any) -> float:
 @inlined
 def extent(work: Work, level: int) -> tuple[int, int]:
     """A level's first node and the end of its padding."""
-    return work.levels[3 * level], work.levels[3 * level + 3]
+    return work.levels[4 * level], work.levels[4 * level + 4]
+
+
+@inlined
+def rounds_of(work: Work, level: int) -> int:
+    """How many rounds a level runs."""
+    return work.levels[4 * level + 1]
+
+
+@inlined
+def mark(work: Work, i: int, name: Any) -> int:
+    """A mark of the slice that starts at node `i`."""
+    return work.marks[(i >> 2) + name.value]
+
+
+@inlined
+def set_mark(work: Work, i: int, name: Any, value: int) -> None:
+    """Change a mark of the slice that starts at node `i`."""
+    work.marks[(i >> 2) + name.value] = value

@@ -13,57 +13,87 @@ from typing import Any
 import numpy as np
 
 from diffmesh.kernels.guard import correct, count, refuse_overflow
-from diffmesh.kernels.layout import Row, State, Work, begin, extent, finish, row, scalar
-from diffmesh.kernels.runtime import entry, inlined, kernel, pasted
-from diffmesh.kernels.scene import (
-    pull_obstacles,
-    pull_sources,
-    set_boundary,
-    set_obstacles,
-    set_scale,
-    set_sources,
+from diffmesh.kernels.layout import (
+    NEAR_NOW,
+    Mark,
+    Row,
+    State,
+    Work,
+    begin,
+    extent,
+    finish,
+    mark,
+    row,
+    scalar,
 )
+from diffmesh.kernels.obstacles import pull_obstacles, set_obstacles
+from diffmesh.kernels.runtime import entry, inlined, kernel, pasted
+from diffmesh.kernels.scene import set_boundary, set_scale
 from diffmesh.kernels.simd import (
     LANES,
+    gather,
     if_positive,
     largest,
     load,
+    magnitude,
     maximum,
     minimum,
     pointer,
+    shift,
     smallest,
     splat,
     store,
     total,
 )
 from diffmesh.kernels.sliced import flow, product
+from diffmesh.kernels.sources import pull_sources, set_sources
 from diffmesh.physics.sdirk import EXTRAPOLATION
 
 
 @kernel
-def _copy(work: Work, target: Any, source: Any, offset: float) -> None:
-    """target = source + offset, over the real nodes."""
+def _copy(work: Work, target: Any, source: Any, order: Any, offset: float) -> None:
+    """target = source[order] + offset, over the real nodes."""
     nodes = int(scalar(work, State.NODES))
     whole = nodes - nodes % LANES
-    for i in range(0, whole, LANES):
-        store(target, i, load(source, i) + offset)
+    if scalar(work, State.RENUMBERED):
+        for i in range(0, whole, LANES):
+            store(target, i, gather(source, order, i) + offset)
+    else:
+        for i in range(0, whole, LANES):
+            store(target, i, load(source, i) + offset)
     for i in range(whole, nodes):
-        target[i] = source[i] + offset
+        target[i] = source[order[i]] + offset
+
+
+@inlined
+def _read(work: Work, target: Any, field: np.ndarray, offset: float) -> None:
+    """Bring a field of the mesh into a row of the table."""
+    _copy(work, target, pointer(field), work.order, np.float64(offset))
+
+
+@inlined
+def _write(work: Work, field: np.ndarray, source: Any, offset: float) -> None:
+    """The reverse of `_read`."""
+    _copy(work, pointer(field), source, shift(work.order, len(field)), np.float64(offset))
 
 
 @kernel
-def _enter_scene(work: Work, start: Any, scale: float) -> None:
+def _enter_scene(work: Work, start: np.ndarray, scale: float) -> None:
     """Choose the level that temperatures are measured from, and load the first field."""
-    field, nodes = row(work, Row.FIELD), int(scalar(work, State.NODES))
-    _copy(work, field, start, 0.0)
-    for i in range(nodes, extent(work, 0)[1]):
+    field, last = row(work, Row.FIELD), extent(work, 0)[1]
+    _read(work, field, start, 0.0)
+    for i in range(len(start), last):
         field[i] = field[0]
-    low, high = splat(field, scalar(work, State.COLDEST)), splat(field, scalar(work, State.HOTTEST))
-    for i in range(0, extent(work, 0)[1], LANES):
-        low, high = minimum(low, load(field, i)), maximum(high, load(field, i))
-    level = min(max(smallest(low), 0.0), largest(high))
+    level = 0.0
+    if not scalar(work, State.COLDEST) <= 0 <= scalar(work, State.HOTTEST):
+        low = splat(field, scalar(work, State.COLDEST))
+        high = splat(field, scalar(work, State.HOTTEST))
+        for i in range(0, last, LANES):
+            low, high = minimum(low, load(field, i)), maximum(high, load(field, i))
+        level = min(max(smallest(low), 0.0), largest(high))
+        for i in range(0, last, LANES):
+            store(field, i, load(field, i) - level)
     work.state[State.LEVEL.value] = level
-    _copy(work, field, field, -level)
     set_scale(work, scale)
 
 
@@ -72,43 +102,62 @@ def _at(array: np.ndarray, step: int, scene: int) -> np.ndarray:
     return array[min(step, array.shape[0] - 1), min(scene, array.shape[1] - 1)]
 
 
+@kernel
+def _repeats(obstacles: np.ndarray, scene: int) -> bool:
+    """Whether a scene's obstacles stand still, where those of the scene before did."""
+    own, before, same = _at(obstacles, 0, scene), _at(obstacles, 0, scene - 1), len(obstacles) == 1
+    for item in range(len(own)):
+        for column in range(own.shape[1]):
+            same &= own[item, column] == before[item, column]
+    return same
+
+
 @inlined
-def _local(work: Work, i: int, u: Any, old: Any, rate: float, per_scale: float) -> Any:
-    """What a node gains, other than by conduction."""
-    stored = load(row(work, Row.MASS), i) * rate * (load(old, i) - load(u, i))
-    given = load(row(work, Row.SUPPLY), i) + load(row(work, Row.HEAT), i)
-    lost = load(row(work, Row.FILM), i) * load(u, i)
-    return (given + stored - lost) * per_scale
+def _factors(work: Work) -> tuple[float, float]:
+    return scalar(work, State.HEAT), 1 / scalar(work, State.SCALE)
+
+
+@inlined
+def _given(work: Work, i: int, u: Any, heat: float, per_scale: float) -> Any:
+    """What a node gains from sources and through the boundary."""
+    given = load(row(work, Row.SUPPLY), i) + load(row(work, Row.HEAT), i) * heat
+    return (given - load(row(work, Row.FILM), i) * load(u, i)) * per_scale
 
 
 @kernel
-def _stage(work: Work, u: Any, guess: Any, old: Any) -> int:
-    """Solve one stage into `u`."""
-    opened, gain, rhs = row(work, Row.OPEN), row(work, Row.GAIN), row(work, Row.RHS)
-    free, held, wall = row(work, Row.FREE), row(work, Row.HELD), row(work, Row.WALL)
-    closed, last = row(work, Row.CLOSED), extent(work, 0)[1]
-    factors = scalar(work, State.RATE), 1 / scalar(work, State.SCALE)
-    for i in range(0, last, LANES):
-        pinned = if_positive(load(free, i), load(held, i), load(wall, i))
-        store(u, i, if_positive(load(opened, i), load(guess, i), pinned))
-    for i in range(0, last, LANES):
-        net = _local(work, i, u, old, *factors) + flow(work, i, u)
-        store(rhs, i, load(gain, i) * net + load(closed, i) * (load(held, i) - load(u, i)))
-    return correct(work, u)
-
-
-@kernel
-def _first_stage(work: Work) -> int:
-    """From FIELD, solve INNER and extrapolate OLD. A steady problem has no such stage."""
-    field, inner, old = row(work, Row.FIELD), row(work, Row.INNER), row(work, Row.OLD)
-    outcome = 0
-    if scalar(work, State.RATE) > 0:
-        outcome = _stage(work, inner, field, field)
-    else:
-        _copy(work, inner, field, 0.0)
+def _pin(work: Work, u: Any, everywhere: bool) -> None:
+    """Give the held nodes their temperatures, `everywhere` or near the obstacles."""
+    opened, free = row(work, Row.OPEN), row(work, Row.FREE)
+    held, wall = row(work, Row.HELD), row(work, Row.WALL)
     for i in range(0, extent(work, 0)[1], LANES):
-        store(old, i, load(field, i) + (load(inner, i) - load(field, i)) * EXTRAPOLATION)
-    return outcome
+        if everywhere or mark(work, i, Mark.NEAR) == NEAR_NOW:
+            pinned = if_positive(load(free, i), load(held, i), load(wall, i))
+            store(u, i, if_positive(load(opened, i), load(u, i), pinned))
+
+
+@kernel
+def _set_residual(work: Work, u: Any) -> float:
+    """Fill RHS for the guess that the pinned `u` does not change; give its size."""
+    gain, rhs, factors = row(work, Row.GAIN), row(work, Row.RHS), _factors(work)
+    closed, held, sizes = row(work, Row.CLOSED), row(work, Row.HELD), splat(u, 0.0)
+    for i in range(0, extent(work, 0)[1], LANES):
+        rest = load(gain, i) * (_given(work, i, u, *factors) + flow(work, i, u))
+        rest += load(closed, i) * (load(held, i) - load(u, i))
+        store(rhs, i, rest)
+        sizes += magnitude(rest)
+    return total(sizes)
+
+
+@kernel
+def _add_inertia(work: Work, rest: Any, weight: float) -> float:
+    """RHS = rest + weight · (θ/d) s x, with x the first stage's change; give its size."""
+    gain, mass, x = row(work, Row.GAIN), row(work, Row.MASS), row(work, Row.SOLUTION)
+    rhs, weight, sizes = row(work, Row.RHS), weight * scalar(work, State.SLACK), splat(x, 0.0)
+    for i in range(0, extent(work, 0)[1], LANES):
+        value = load(rest, i) + load(gain, i) * load(mass, i) * (load(x, i) * weight)
+        store(rhs, i, value)
+        sizes += magnitude(value)
+    return total(sizes)
 
 
 @entry
@@ -116,68 +165,98 @@ def run_forward(arrays: tuple, first: int, last: int, inputs: tuple, fields: np.
     """Fill `fields[1:, first:last]`."""
     work = begin(arrays)
     sources, obstacles, scales, entries, weights, values = inputs
-    field, varying = row(work, Row.FIELD), values.shape[1] > 1
+    field, inner, varying = row(work, Row.FIELD), row(work, Row.INNER), values.shape[1] > 1
+    steady, level = scalar(work, State.RATE) == 0, np.nan
     for scene in range(first, last):
-        _enter_scene(work, pointer(fields[0, scene]), scales[min(scene, len(scales) - 1)])
+        scale = scalar(work, State.SCALE)
+        _enter_scene(work, fields[0, scene], scales[min(scene, len(scales) - 1)])
+        alike = level == scalar(work, State.LEVEL) and scale == scalar(work, State.SCALE)
+        kept = alike and _repeats(obstacles, scene)
         for step in range(len(fields) - 1):
-            if step < len(obstacles):
+            if step < len(obstacles) and not kept:
                 set_obstacles(work, _at(obstacles, step, scene))
             if step < len(sources):
                 set_sources(work, _at(sources, step, scene))
-            if varying or step == 0:
+            if varying or level != scalar(work, State.LEVEL):
                 set_boundary(work, entries, weights, _at(values, step, 0))
-            outcome = _first_stage(work)
-            if varying:
-                set_boundary(work, entries, weights, _at(values, step, 1))
-            count(work, max(outcome, _stage(work, field, row(work, Row.INNER), row(work, Row.OLD))))
-            _copy(work, pointer(fields[step + 1, scene]), field, scalar(work, State.LEVEL))
+                level = scalar(work, State.LEVEL)
+            if varying or step < len(obstacles):
+                _pin(work, field, varying or step == 0)
+            outcome = correct(work, field, inner, _set_residual(work, field))
+            if not steady:
+                if varying:
+                    set_boundary(work, entries, weights, _at(values, step, 1))
+                    _pin(work, inner, varying)
+                    _set_residual(work, inner)
+                    size = _add_inertia(work, row(work, Row.RHS), EXTRAPOLATION - 1)
+                else:  # the stages then differ only in their old fields, which saves a product
+                    size = _add_inertia(work, row(work, Row.RESIDUAL), EXTRAPOLATION)
+                outcome = max(outcome, correct(work, inner, field, size))
+            count(work, outcome)
+            _write(work, fields[step + 1, scene], inner if steady else field, level)
     finish(work)
 
 
 @kernel
 def _adjoint_stage(work: Work, gradient: Any) -> int:
     """Solve μ = (θ/d)(g + W μ) into ADJOINT, from the guess that nothing changes."""
-    mu, rhs, mass = row(work, Row.ADJOINT), row(work, Row.RHS), row(work, Row.MASS)
+    mu, rhs, mass = row(work, Row.GUESS), row(work, Row.RHS), row(work, Row.MASS)
     gain, last, slack = row(work, Row.GAIN), extent(work, 0)[1], scalar(work, State.SLACK)
     inverse = 1 / slack if slack > 0 else 0.0
     for i in range(0, last, LANES):
         store(mu, i, if_positive(load(gain, i), load(gradient, i) * inverse / load(mass, i), 0.0))
+    sizes = splat(mu, 0.0)
     for i in range(0, last, LANES):
-        store(rhs, i, load(gain, i) * (load(gradient, i) + product(work, i, mu)) - load(mu, i))
-    return correct(work, mu)
+        rest = load(gain, i) * (load(gradient, i) + product(work, i, mu)) - load(mu, i)
+        store(rhs, i, rest)
+        sizes += magnitude(rest)
+    return correct(work, mu, row(work, Row.ADJOINT), total(sizes))
 
 
 @kernel
-def _pull_stage(work: Work, gradient: Any, u: Any, old: Any) -> float:
-    """Add a stage's share to the gradients by φ, c and T; give its gradient by the scale."""
+def _pull_stage(work: Work, gradient: Any, u: Any, ahead: float) -> float:
+    """Add a stage's share to the gradients by φ, c and T; give its gradient by the scale.
+
+    Its old field lies `ahead` times the way from FIELD to INNER.
+    """
     mu, diagonal, opened = row(work, Row.ADJOINT), row(work, Row.DIAGONAL), row(work, Row.OPEN)
     distance, overlap, held = row(work, Row.DISTANCE), row(work, Row.OVERLAP), row(work, Row.HELD)
     by_distance, by_overlap = row(work, Row.BY_DISTANCE), row(work, Row.BY_OVERLAP)
     by_held, closed, by_scale = row(work, Row.BY_HELD), row(work, Row.CLOSED), splat(mu, 0.0)
-    factors = scalar(work, State.RATE), 1 / scalar(work, State.SCALE)
+    field, inner, mass = row(work, Row.FIELD), row(work, Row.INNER), row(work, Row.MASS)
+    factors, slack = _factors(work), scalar(work, State.SLACK)
     for i in range(0, extent(work, 0)[1], LANES):
-        by_residual, local = (
-            load(gradient, i) + product(work, i, mu),
-            _local(work, i, u, old, *factors),
-        )
+        drop = load(field, i) - load(u, i) + (load(inner, i) - load(field, i)) * ahead
+        local = _given(work, i, u, *factors) + load(mass, i) * slack * drop
+        by_scale -= load(mu, i) * local
+        if mark(work, i, Mark.NEAR) != NEAR_NOW:
+            continue
+        by_residual = load(gradient, i) + product(work, i, mu)
         d, theta = load(diagonal, i), load(opened, i)
-        by_theta = by_residual * ((local + flow(work, i, u)) / d - load(held, i) + load(u, i))
-        spread = if_positive(theta, by_theta / (d * load(distance, i) + load(overlap, i)), 0.0)
+        by_theta = by_residual * (local + flow(work, i, u) + d * (load(u, i) - load(held, i)))
+        spread = if_positive(
+            theta, by_theta / (d * (d * load(distance, i) + load(overlap, i))), 0.0
+        )
         store(by_distance, i, load(by_distance, i) + spread * d * load(closed, i))
         store(by_overlap, i, load(by_overlap, i) - spread * theta)
         store(by_held, i, load(by_held, i) + by_residual * load(closed, i))
-        by_scale -= load(mu, i) * local
     return total(by_scale) / scalar(work, State.SCALE)
 
 
 @kernel
-def _hand_back(work: Work, target: Any, keep: float, weight: float, heat_kept: float) -> None:
-    """target = keep · target + weight · s μ, and likewise add μ to BY_HEAT."""
+def _hand_back(work: Work, first_stage: bool) -> None:
+    """Pass a stage's μ on to the gradients by its old field and by the heat."""
     mu, mass, by_heat = row(work, Row.ADJOINT), row(work, Row.MASS), row(work, Row.BY_HEAT)
-    weight, inverse = weight * scalar(work, State.SLACK), 1 / scalar(work, State.SCALE)
+    by_field, by_inner = row(work, Row.BY_FIELD), row(work, Row.BY_INNER)
+    slack, inverse = scalar(work, State.SLACK), 1 / scalar(work, State.SCALE)
     for i in range(0, extent(work, 0)[1], LANES):
-        store(target, i, load(target, i) * keep + load(mass, i) * load(mu, i) * weight)
-        store(by_heat, i, load(by_heat, i) * heat_kept + load(mu, i) * inverse)
+        by_old, heat = load(mass, i) * slack * load(mu, i), load(mu, i) * inverse
+        if first_stage:
+            store(by_field, i, by_old + load(by_inner, i) * (1 / EXTRAPOLATION - 1))
+            store(by_heat, i, load(by_heat, i) + heat)
+        else:
+            store(by_inner, i, by_old * EXTRAPOLATION)
+            store(by_heat, i, heat)
 
 
 @entry
@@ -200,51 +279,52 @@ def run_backward(
     work = begin(arrays)
     sources, obstacles, scales, entries, weights, values = inputs
     by_sources, by_obstacles, by_scales, carried = outputs
-    field, inner, old = row(work, Row.FIELD), row(work, Row.INNER), row(work, Row.OLD)
-    by_field, by_inner, after = (
-        row(work, Row.BY_FIELD),
-        row(work, Row.BY_INNER),
-        row(work, Row.AFTER),
-    )
-    steps, end = len(by_fields), extent(work, 0)[1]
+    field, inner, after = row(work, Row.FIELD), row(work, Row.INNER), row(work, Row.AFTER)
+    by_field, by_inner = row(work, Row.BY_FIELD), row(work, Row.BY_INNER)
+    steps, end, steady = len(by_fields), extent(work, 0)[1], scalar(work, State.RATE) == 0
+    varying = values.shape[1] > 1
     for scene in range(first, last):
-        _enter_scene(work, pointer(fields[0, scene]), scales[min(scene, len(scales) - 1)])
+        if needs_fields:
+            _enter_scene(work, fields[0, scene], scales[min(scene, len(scales) - 1)])
+        else:
+            set_scale(work, scales[min(scene, len(scales) - 1)])
         level = scalar(work, State.LEVEL)
-        _copy(work, by_field, pointer(carried[scene]), 0.0)
+        _read(work, by_field, carried[scene], 0.0)
         for step in range(steps - 1, -1, -1):
-            _copy(work, after, pointer(by_fields[step, scene]), 0.0)
+            _read(work, after, by_fields[step, scene], 0.0)
             for i in range(0, end, LANES):
                 store(by_field, i, load(by_field, i) + load(after, i))
             if len(obstacles) > 1 or step == steps - 1:
                 set_obstacles(work, _at(obstacles, step, scene))
             outcome = _adjoint_stage(work, by_field)
             if needs_fields:
-                for i in range(0, end, LANES):
-                    store(row(work, Row.BY_DISTANCE), i, 0.0)
-                    store(row(work, Row.BY_OVERLAP), i, 0.0)
-                    store(row(work, Row.BY_HELD), i, 0.0)
-                _copy(work, field, pointer(fields[step, scene]), -level)
-                _copy(work, after, pointer(fields[step + 1, scene]), -level)
-                set_sources(work, _at(sources, step, scene))
-                set_boundary(work, entries, weights, _at(values, step, 0))
-                outcome = max(outcome, _first_stage(work))
-                if values.shape[1] > 1:
+                _read(work, field, fields[step, scene], -level)
+                _read(work, after, fields[step + 1, scene], -level)
+                if len(sources) > 1 or step == steps - 1:
+                    set_sources(work, _at(sources, step, scene))
+                if varying or step == steps - 1:
+                    set_boundary(work, entries, weights, _at(values, step, 0))
+                if not steady:
+                    _pin(work, field, np.bool_(True))
+                    outcome = max(outcome, correct(work, field, inner, _set_residual(work, field)))
+                if varying:
                     set_boundary(work, entries, weights, _at(values, step, 1))
-                by_scales[scene] += _pull_stage(work, by_field, after, old)
-            _hand_back(work, by_inner, 0.0, EXTRAPOLATION, 0.0)
-            for i in range(0, end, LANES):
-                store(by_field, i, load(by_inner, i) * (1 / EXTRAPOLATION - 1))
-            if scalar(work, State.RATE) > 0:
+                by_scales[scene] += _pull_stage(work, by_field, after, EXTRAPOLATION)
+            _hand_back(work, np.bool_(False))
+            if steady:
+                for i in range(0, end, LANES):
+                    store(by_field, i, 0.0)
+            else:
                 outcome = max(outcome, _adjoint_stage(work, by_inner))
                 if needs_fields:
-                    if values.shape[1] > 1:
+                    if varying:
                         set_boundary(work, entries, weights, _at(values, step, 0))
-                    by_scales[scene] += _pull_stage(work, by_inner, inner, field)
-                _hand_back(work, by_field, 1.0, 1.0, 1.0)
+                    by_scales[scene] += _pull_stage(work, by_inner, inner, np.float64(0))
+                _hand_back(work, np.bool_(True))
             pull_sources(work, _at(sources, step, scene), _at(by_sources, step, scene))
             if needs_fields:
                 pull_obstacles(work, _at(obstacles, step, scene), _at(by_obstacles, step, scene))
             count(work, outcome)
-        _copy(work, pointer(carried[scene]), by_field, 0.0)
+        _write(work, carried[scene], by_field, 0.0)
         refuse_overflow(work, abs(by_scales[scene]))
     finish(work)

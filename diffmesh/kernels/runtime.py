@@ -1,4 +1,4 @@
-"""How the kernels are compiled and cached, and the two things they ask of the machine."""
+"""How the kernels are compiled and cached, and what they ask of the machine and the compiler."""
 
 import functools
 import hashlib
@@ -83,3 +83,26 @@ def call_python(_: Any, identity: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(types.int64), code
+
+
+@intrinsic
+def opaque(_: Any, number: Any) -> Any:
+    """`number`, hidden from the optimiser. As a loop's counter, it keeps a short loop rolled up."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.asm(ir.FunctionType(args[0].type, [args[0].type]), "", "=r,0", args, False)
+
+    return types.int64(types.int64), code
+
+
+@intrinsic
+def likely(_: Any, test: Any) -> Any:
+    """`test`, with the hint to lay the code out for its being true."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        given = [args[0], cgutils.true_bit, ir.DoubleType()(0.7)]
+        kind = ir.FunctionType(args[0].type, [each.type for each in given])
+        name = "llvm.expect.with.probability.i1"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+
+    return types.boolean(types.boolean), code

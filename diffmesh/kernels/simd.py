@@ -4,6 +4,8 @@ Numba's own vectoriser gives up on sparse rows, so the kernels spell their vecto
 takes two vectors, or a vector and a number. Memory is reached through unchecked pointers.
 """
 
+import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +13,13 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import models, register_model
 
 from diffmesh.kernels.runtime import intrinsic, overload
 
 LANES = 16
+WINDOW = 2 * LANES
 _I32 = ir.IntType(32)
 _FUSE = ("contract",)  # fused multiply-add, and nothing that would hide a NaN
 
@@ -123,6 +127,25 @@ def if_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def positive_lanes(_: Any, test: Any) -> Any:
+    """An integer whose bit k says whether lane k is > 0."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        positive = builder.fcmp_ordered(">", args[0], ir.Constant(args[0].type, None))
+        return builder.zext(builder.bitcast(positive, ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(test), code
+
+
+@intrinsic
+def next_lane(_: Any, bits: Any) -> Any:
+    """The lowest bit that is set."""
+    return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(
+        args[0], cgutils.true_bit
+    )
+
+
+@intrinsic
 def half_power(_: Any, exponent: Any) -> Any:
     """2^−x for x ≥ 0, to working precision; 0 beyond x = 60."""
     single = exponent.dtype == types.float32
@@ -137,10 +160,9 @@ def half_power(_: Any, exponent: Any) -> Any:
         capped = _lesser(builder, x, fill(60.0))
         whole = builder.fptosi(builder.fadd(capped, fill(0.5)), whole_kind)
         rest = builder.fsub(builder.sitofp(whole, x.type), capped)
-        series = fill(1.0)
-        for order in range(degree, 0, -1):  # Taylor's series of exp(rest · ln 2)
-            term = builder.fmul(rest, fill(0.6931471805599453 / order))
-            series = builder.fadd(builder.fmul(series, term, flags=_FUSE), fill(1.0), flags=_FUSE)
+        *terms, series = (fill(math.log(2) ** k / math.factorial(k)) for k in range(degree + 1))
+        for term in reversed(terms):  # Taylor's series of exp(rest · ln 2)
+            series = builder.fadd(builder.fmul(series, rest, flags=_FUSE), term, flags=_FUSE)
         power = builder.shl(builder.sub(fill(bias, whole_kind), whole), fill(fraction, whole_kind))
         value = builder.fmul(series, builder.bitcast(power, x.type))
         return builder.select(builder.fcmp_ordered("<", x, fill(60.0)), value, fill(0.0))
@@ -220,3 +242,60 @@ def gather(_: Any, address: Any, columns: Any, index: Any) -> Any:
         return vector
 
     return kind(address, columns, types.intp), code
+
+
+@functools.cache
+def can_permute() -> bool:
+    """Whether the processor picks a vector out of a `WINDOW` at once, as AVX-512 does."""
+    target: Any = cpu_target
+    return "+avx512f" in target.target_context.codegen().magic_tuple()[2].split(",")
+
+
+def _lanes_of(builder: Any, a: Any, b: Any, lanes: range) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(lanes)), list(lanes)))
+
+
+def _permute(builder: Any, low: Any, picks: Any, high: Any) -> Any:
+    """Lanes `picks` of two registers laid end to end."""
+    name = f"llvm.x86.avx512.vpermi2var.{'ps' if low.type.count == LANES else 'pd'}.512"
+    kind = ir.FunctionType(low.type, [low.type, picks.type, low.type])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, name), [low, picks, high]
+    )
+
+
+def _permute_doubles(builder: Any, low: Any, picks: Any, high: Any) -> Any:
+    """`_permute` for vectors that fill two registers each."""
+    halves, found = (range(LANES // 2), range(LANES // 2, LANES)), []
+    a, b, c, d = (_lanes_of(builder, each, each, half) for each in (low, high) for half in halves)
+    for half in halves:
+        own = _lanes_of(builder, picks, picks, half)
+        early = builder.icmp_unsigned("<", own, ir.Constant(own.type, [LANES] * len(half)))
+        found.append(
+            builder.select(early, _permute(builder, a, own, b), _permute(builder, c, own, d))
+        )
+    return _lanes_of(builder, found[0], found[1], range(LANES))
+
+
+@intrinsic
+def pick(_: Any, address: Any, picks: Any, index: Any) -> Any:
+    """`address[picks[index : index + LANES]]`, for bytes `picks` below `WINDOW`.
+
+    Unless the processor `can_permute`, the picks must be 0, 1, 2 and so on.
+    """
+    kind = Vector(address.dtype)
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def read(kind: Vector, address: Any, index: Any) -> Any:
+            lanes = _lanes_at(context, builder, kind, address, index)
+            return builder.load(lanes, align=1, typ=context.get_value_type(kind))
+
+        low = read(kind, args[0], _I32(0))
+        if not can_permute():
+            return low
+        wide = ir.VectorType(ir.IntType(kind.dtype.bitwidth), LANES)
+        chosen = builder.zext(read(Vector(picks.dtype), args[1], args[2]), wide)
+        permute = _permute if kind.dtype == types.float32 else _permute_doubles
+        return permute(builder, low, chosen, read(kind, args[0], _I32(LANES)))
+
+    return kind(address, picks, types.intp), code

@@ -17,20 +17,26 @@ from scipy.sparse import csr_array
 
 from diffmesh.kernels.runtime import entry
 
-NEEDS_COARSE = 0.92  # the Σ w / d beyond which a level gets a coarser one
+FLAT_UP_TO = 0.965  # the `_leaning` beyond which the mesh gets a coarse level
+NEEDS_COARSE = 0.92  # the Σ w / d of any node beyond which a coarse level gets a coarser one
 JOINS_COARSE = 0.6  # and beyond which a node takes part in it
 STRONG = 0.2  # of a node's largest conductance
 MAX_LEVELS = 16
+_PATH = 8  # edges
 
 
 @dataclass(frozen=True)
 class Level:
-    """W, d, the encoder's fixed `(6, nodes)` inputs, and P to this level from the next, if any."""
+    """W, d, the encoder's fixed `(8, nodes)` inputs, and P to this level from the next, if any.
+
+    `gain` estimates the factor by which a round shrinks the slowest error, at Chebyshev's rate.
+    """
 
     conductances: csr_array
     diagonal: np.ndarray
     features: np.ndarray
     prolongation: csr_array | None
+    gain: float
 
 
 def build_levels(
@@ -41,9 +47,14 @@ def build_levels(
     links: csr_array = mask @ conductances @ mask
     levels: list[Level] = []
     while True:
-        wanted = coarsen and len(levels) + 1 < MAX_LEVELS
+        leaning = _leaning(links, diagonal)
+        wanted = coarsen and (
+            len(levels) + 1 < MAX_LEVELS if levels else leaning.max() > FLAT_UP_TO
+        )
         prolongation = _prolongation(links, diagonal) if wanted else None
-        levels.append(Level(conductances, diagonal, _features(links, diagonal), prolongation))
+        gains = leaning / (1 + np.sqrt(1 - leaning**2))
+        features = _features(links, diagonal, gains)
+        levels.append(Level(conductances, diagonal, features, prolongation, float(gains.max())))
         if prolongation is None:
             return levels
         coarse = (prolongation.T @ (_matrix(links, diagonal) @ prolongation)).tocsr()
@@ -54,16 +65,26 @@ def build_levels(
         links.eliminate_zeros()
 
 
+def _leaning(links: csr_array, diagonal: np.ndarray) -> np.ndarray:
+    """Σ w / d, averaged along short paths so that a lone stiff node counts little."""
+    left = np.ones_like(diagonal)
+    for _ in range(_PATH):
+        left = links @ left / diagonal
+    return np.minimum(np.abs(left) ** (1 / _PATH), 1.0)
+
+
 def _matrix(links: csr_array, diagonal: np.ndarray) -> csr_array:
     return (scipy.sparse.diags_array(diagonal) - links).tocsr()
 
 
-def _features(links: csr_array, diagonal: np.ndarray) -> np.ndarray:
-    """Dimensionless, bounded and local, so that one encoder serves every mesh and unit."""
+def _features(links: csr_array, diagonal: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Dimensionless and bounded, so that one encoder serves every mesh and unit."""
     ones, sizes = np.ones_like(diagonal), abs(links)
     lean, spread = links @ ones / diagonal, sizes @ ones / diagonal
-    return np.stack(
+    features = np.stack(
         [
+            ones * gains.max() ** 2,
+            gains**2,
             lean,
             spread - lean,
             np.sqrt(np.clip(1 - lean, 0, 1)),
@@ -71,7 +92,9 @@ def _features(links: csr_array, diagonal: np.ndarray) -> np.ndarray:
             sizes @ diagonal**-0.5 * diagonal**-0.5,
             sizes @ spread / diagonal,
         ]
-    ).clip(-4, 4)
+    )
+    # Without their rounding noise, the slices of a grid are seen to be alike; + 0 removes −0.
+    return np.round(features.clip(-4, 4) * 2**20) / 2**20 + 0.0
 
 
 def _prolongation(links: csr_array, diagonal: np.ndarray) -> csr_array | None:

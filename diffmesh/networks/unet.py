@@ -19,11 +19,13 @@ import torch
 from torch import Tensor, nn
 from torch_geometric.nn import MessagePassing
 
+from diffmesh.kernels.layout import FEATURES
 from diffmesh.networks.hierarchy import Level
-from diffmesh.networks.unet_weights import INPUTS, ROLES, Encoder, role
+from diffmesh.networks.unet_weights import DEEP, FLAT, INPUTS, Encoder
 
-ROUNDS = {"flat": 7, "finest": 6, "coarse": 4, "bottom": 4}
-UNITS = {"flat": 8, "finest": 16, "coarse": 16, "bottom": 16}
+ROUNDS = {f"{FLAT}{rounds}": rounds for rounds in (3, 4, 5, 6, 8, 11, 15)}
+ROUNDS |= dict(zip(DEEP, (6, 4, 4), strict=True))
+UNITS = 16
 
 
 @dataclass(frozen=True)
@@ -91,13 +93,13 @@ class Conduct(MessagePassing):
 
 
 class GraphUNet(nn.Module):
-    """The network. Untrained, it is damped Jacobi multigrid."""
+    """The network. Untrained, it is Jacobi's iteration: with momentum, or as multigrid."""
 
     def __init__(self, encoders: Mapping[str, Encoder]) -> None:
         super().__init__()
         self.conduct = Conduct()
-        self.hidden = nn.ParameterDict({n: torch.tensor(encoders[n].hidden) for n in ROLES})
-        self.output = nn.ParameterDict({n: torch.tensor(encoders[n].output) for n in ROLES})
+        self.hidden = nn.ParameterDict({n: torch.tensor(e.hidden) for n, e in encoders.items()})
+        self.output = nn.ParameterDict({n: torch.tensor(e.output) for n, e in encoders.items()})
 
     @classmethod
     def untrained(cls, seed: int) -> "GraphUNet":
@@ -105,26 +107,35 @@ class GraphUNet(nn.Module):
         generator = torch.Generator().manual_seed(seed)
         encoders = {}
         for name, rounds in ROUNDS.items():
-            output = torch.zeros(2 * rounds, UNITS[name] + 1)
+            output = torch.zeros(2 * rounds, UNITS + 1)
             output[0::2, -1], output[1, -1] = 0.8, 1.0
-            hidden = 0.5 * torch.randn(UNITS[name], INPUTS + 1, generator=generator)
+            inputs = INPUTS if name in DEEP else FEATURES
+            hidden = 0.5 * torch.randn(UNITS, inputs + 1, generator=generator)
             hidden[:, -1] = 0.2 - 0.5 * hidden[:, :-1].sum(1)  # every unit starts alive
+            if name not in DEEP:  # the first unit passes on the nodes' squared gain
+                hidden[0], hidden[0, 1], output[2:, 0] = 0.0, 1.0, 0.8
             encoders[name] = Encoder(hidden.numpy(), output.numpy())
         return cls(encoders)
 
     def encode(
-        self, graphs: Sequence[Graph], free: Tensor, openness: Tensor, diagonal: Tensor
+        self,
+        graphs: Sequence[Graph],
+        roles: Sequence[str],
+        free: Tensor,
+        openness: Tensor,
+        diagonal: Tensor,
     ) -> list[Encoded]:
         """Prepare every level for scenes with this θ and d. `free` is `(nodes, 1)`."""
         closed, levels = free - openness, []
-        for index, graph in enumerate(graphs):
+        for index, (graph, role) in enumerate(zip(graphs, roles, strict=True)):
             around = self.conduct(graph.links, closed)
-            name = role(index, len(graphs))
-            hidden, output = self.hidden[name].to(closed), self.output[name].to(closed)
-            fixed = graph.features @ hidden[:, :-3].T + hidden[:, -1]
-            moving = torch.stack([closed, around / graph.diagonal], dim=-1) @ hidden[:, -3:-1].T
-            units = torch.relu(fixed[:, None] + moving).flatten(0, 1)
-            outputs = torch.addmm(output[:, -1:], output[:, :-1], units.T).view(-1, *closed.shape)
+            hidden, output = self.hidden[role].to(closed), self.output[role].to(closed)
+            units = (graph.features @ hidden[:, :FEATURES].T + hidden[:, -1])[:, None]
+            if hidden.shape[1] > FEATURES + 1:
+                moving = torch.stack([closed, around / graph.diagonal], dim=-1)
+                units = units + moving @ hidden[:, FEATURES:-1].T
+            outputs = torch.addmm(output[:, -1:], output[:, :-1], units.relu().flatten(0, 1).T)
+            outputs = outputs.view(-1, *units.shape[:2])
             levels.append(Encoded(graph, diagonal, openness, openness / diagonal, outputs.unbind()))
             if graph.down is not None:
                 absorbed = torch.relu(self.conduct(graph.down, openness * around))

@@ -29,8 +29,11 @@ def _checked(name: str, value: Any, positive: bool) -> tuple[torch.Tensor, float
             raise ValueError(f"{name} must be real, got {value.dtype}")
         value = value.double()
     if value.numel():
-        bounds = torch.aminmax(value.detach() if value.requires_grad else value)
-        low, high = bounds[0].item(), bounds[1].item()
+        if value.is_cpu:  # torch would wake its threads, which then spin in the kernels' way
+            array = value.numpy(force=True)
+            low, high = float(np.minimum.reduce(array, None)), float(np.maximum.reduce(array, None))
+        else:
+            low, high = (each.item() for each in torch.aminmax(value.detach()))
         if not (math.isfinite(low) and math.isfinite(high)):
             raise ValueError(f"{name} holds NaN or infinity; give finite values")
         if positive and low <= 0:

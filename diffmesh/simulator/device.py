@@ -10,10 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffmesh.kernels.guard import ACCEPTED, MAX_PASSES, MEASURE_BELOW, REDONE, REFINED, Z_FLOOR
+from diffmesh.kernels.guard import (
+    ACCEPTED,
+    MAX_PASSES,
+    MAX_PLAIN,
+    MEASURE_BELOW,
+    REDONE,
+    REFINED,
+    USEFUL,
+    Z_FLOOR,
+)
 from diffmesh.networks.descent import estimates, even_load, residual_norm
 from diffmesh.networks.unet import Encoded, Graph, GraphUNet
-from diffmesh.networks.unet_weights import Encoder
+from diffmesh.networks.unet_weights import Encoder, choose_roles
 from diffmesh.simulator.equation import Equation
 from diffmesh.simulator.stats import Stats
 
@@ -32,6 +41,7 @@ class DeviceSolve:
         self._equation, self._tolerance, self._stats = equation, tolerance, stats
         like = torch.zeros((), dtype=torch.float64, device=device)
         self._network = GraphUNet(encoders).to(device).requires_grad_(False)
+        self._roles = choose_roles(encoders, equation.levels, tolerance)
         self._graphs = [Graph.of(level, like) for level in equation.levels]
         self._free, self._mass, self._stiffness = (
             like.new_tensor(each)[:, None]
@@ -46,14 +56,14 @@ class DeviceSolve:
         done = size == 0
         size = torch.where(done, 1.0, size)
         rhs, guess = rhs / size, guess / size
-        levels = self._network.encode(self._graphs, self._free, theta, diagonal)
+        levels = self._network.encode(self._graphs, self._roles, self._free, theta, diagonal)
         stiffest = (self._free * diagonal / mass).amax(0)
         rho = self._lower_bound(levels, stiffest)
         kappa = (rho / mass).amin(0)
         floor = (4 * torch.finfo(rhs.dtype).eps * stiffest / kappa / self._tolerance).clamp_max(1)
         result, outcomes = torch.zeros_like(rhs), torch.where(done, ACCEPTED, REDONE)
-        passes = itertools.islice(estimates(self._network, levels, rhs), MAX_PASSES)
-        for index, (x, _) in enumerate(passes):
+        passes = estimates(self._network, levels, rhs, useful=USEFUL)
+        for index, (x, _) in enumerate(itertools.islice(passes, MAX_PLAIN)):
             rest = residual_norm(rhs - self._network.operator(levels[0], x), diagonal, rho)
             change, field = ((mass * each.square()).sum(0).sqrt() for each in (x, guess + x))
             bound = (rest / kappa).sqrt() / torch.maximum(

@@ -66,19 +66,20 @@ def run_eager(
 
 def kernel_solve(engine: Engine, stats: Stats) -> GuardedSolve:
     """The float64 `engine`'s guarded solve, on tensors."""
-    equation, nodes = engine.equation, engine.nodes
+    equation, nodes, order = engine.equation, engine.nodes, engine.packed.order
+    free, stiffness, mass = equation.free[order], equation.stiffness[order], equation.mass[order]
 
     def one(space: Workspace, given: np.ndarray, out: np.ndarray) -> int:
-        table, (theta, diagonal, rest, guess) = space.table[:, :nodes], given
+        table, (theta, diagonal, rest, guess) = space.table[:, :nodes], given[:, order]
         diagonal = diagonal / equation.unit
-        table[Row.OPEN], table[Row.CLOSED] = theta, equation.free - theta
+        table[Row.OPEN], table[Row.CLOSED] = theta, free - theta
         table[Row.DIAGONAL], table[Row.GAIN] = diagonal, theta / diagonal
         table[Row.RHS], table[Row.FIELD] = rest, guess
         space.table[Row.FIELD, nodes:] = 0
         space.state[State.SCALE] = 0  # the next fused rollout must set its own diagonal
-        space.state[State.SLACK] = max(((diagonal - equation.stiffness) / equation.mass).min(), 0)
-        outcome = solve_alone(space.arrays)
-        out[:] = table[Row.FIELD] - guess
+        space.state[State.SLACK] = max(((diagonal - stiffness) / mass).min(), 0)
+        outcome = solve_alone(space.arrays, np.abs(rest).sum())
+        out[order] = table[Row.SOLUTION]
         return 0 if engine.exact else outcome
 
     def solve(*tensors: Tensor) -> tuple[Tensor, np.ndarray]:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 
-from diffmesh.networks.unet_weights import Encoder, role
+from diffmesh.networks.unet_weights import Encoder, choose_roles
 from diffmesh.physics.assembly import assemble
 from diffmesh.physics.conditions import Neumann, Robin
 from diffmesh.physics.problem import HeatProblem, tensor_inputs
@@ -61,10 +61,9 @@ class Model:
         single = single and self.encoders is not None and rounding <= SINGLE_PRECISION_SHARE
         key = dt, np.float32 if single else np.float64
         if key not in self._engines:
-            count = len(equation.levels)
-            encoders = (
-                [self.encoders[role(k, count)] for k in range(count)] if self.encoders else []
-            )
+            given = self.encoders or {}
+            roles = choose_roles(given, equation.levels, self.tolerance) if given else []
+            encoders = [given[name] for name in roles]
             self._engines[key] = Engine(equation, encoders, self.tolerance, key[1])
         return self._engines[key]
 

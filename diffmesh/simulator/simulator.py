@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,7 +16,7 @@ from diffmesh.physics.assembly import assemble
 from diffmesh.physics.problem import HeatProblem
 from diffmesh.physics.scene import Obstacles, Sources, as_real_tensor
 from diffmesh.simulator.eager import GuardedSolve, kernel_solve, run_eager
-from diffmesh.simulator.fused import run_fused
+from diffmesh.simulator.fused import NOTHING, UNSCALED, Run, run_fused
 from diffmesh.simulator.limits import EAGER_BYTES, require_memory
 from diffmesh.simulator.model import Model
 from diffmesh.simulator.request import Request, batch_of, checked_field, checked_group, joint_batch
@@ -170,6 +171,34 @@ class Simulator(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_model": None}  # factors and workspaces are rebuilt
+
+    def _array_run(
+        self,
+        u: np.ndarray,
+        sources: np.ndarray,
+        obstacles: np.ndarray | None,
+        t: float,
+        scale: np.ndarray | None,
+    ) -> Run | None:
+        """A rollout of arrays that are known to be good; None if it needs plain torch.
+
+        Sources and obstacles come from `pack_items`, with a first axis for the steps. Each
+        argument has the whole batch shape, or serves all scenes.
+        """
+        model, steps, dt = self._current_model(), len(sources), self.dt
+        values = None if self._paper or model.film_varies else model.boundary_values(t, dt, steps)
+        if values is None:
+            return None
+        batch, items = u.shape[:-1], []
+        for each in (sources, obstacles):
+            each = NOTHING if each is None else each
+            batch = max(batch, each.shape[1:-2])
+            items.append(each.reshape(len(each), math.prod(each.shape[1:-2]), *each.shape[-2:]))
+        engine = model.engine(dt, t, u.dtype == np.float32)
+        scales = UNSCALED if scale is None else scale.astype(np.float64).ravel()
+        return Run(
+            engine, self.stats, self._report, steps, batch, items[0], items[1], scales, values
+        )
 
     def _request(
         self, name: str, u: Any, steps: int, sources: Any, obstacles: Any, t: Any, scale: Any

@@ -1,10 +1,8 @@
 """The pool that "gn" trains from: random problems, each holding the network's own predictions.
 
-The loss is the logarithm of the residual that the guard measures, after each of the first few
-passes. No solver's output appears anywhere.
+No solver's output appears anywhere; `diffmesh.training.gn_losses` judges by the equation alone.
 """
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,21 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffmesh.networks.descent import estimates, even_load, residual_norm
 from diffmesh.networks.unet import Graph, GraphUNet
 from diffmesh.physics.assembly import assemble
 from diffmesh.physics.cut_edge import cut_edges
 from diffmesh.physics.heating import heating
 from diffmesh.physics.sdirk import Stage, advance
 from diffmesh.simulator.equation import Equation
+from diffmesh.training.gn_losses import Judge
 from diffmesh.training.gn_problems import random_problem
 
 SCENES = 3  # per problem; the first has no obstacles
 ITEMS = 3  # sources, and obstacles, per scene
 RESTART = 0.15  # the chance that a problem's scenes start afresh after a step
-# The weight of each pass in the loss, and the residual below which it gains little.
-FLAT_PASSES, FLAT_ENOUGH = (1.0, 0.15), 2e-3
-DEEP_PASSES, DEEP_ENOUGH = (0.15, 0.35, 0.5), 1e-4
 
 
 @dataclass(frozen=True)
@@ -113,26 +108,14 @@ class ScenePool:
         )
         heat, cut = heating(system, *_parts(sources)), cut_edges(system, *_parts(obstacles))
         stage = Stage.at(system, equation.dt, 0.0, heat, cut, torch.ones(SCENES, 1).double())
-        diagonal, mass = case.graphs[0].diagonal, torch.from_numpy(equation.mass).float()[:, None]
         theta = stage.openness.T.float().contiguous()
-        free = system.free.float()[:, None]
-        levels = network.encode(case.graphs, free, theta, diagonal)
-        flat, losses = len(levels) == 1, []
-        rho = mass if flat else even_load(mass, diagonal, free)
+        judge, losses = Judge(network, equation, case.graphs, theta), []
 
         @torch.enable_grad()
         def solve(_: Tensor, __: Tensor, rest: Tensor, ___: Tensor) -> Tensor:
             size = rest.abs().mean(-1, keepdim=True).clamp_min(1e-30)
-            rhs = (rest / size).T.float().contiguous()
-            weights, enough = (FLAT_PASSES, FLAT_ENOUGH) if flat else (DEEP_PASSES, DEEP_ENOUGH)
-            judge = residual_norm(rhs, diagonal, rho)
-            passes = list(itertools.islice(estimates(network, levels, rhs), len(weights)))
-            x = passes[-1][0].detach()
-            if flat and equation.rate:
-                judge = equation.rate**2 * (mass * x.square()).sum(0)
-            for weight, (_, left) in zip(weights, passes, strict=True):
-                ratio = residual_norm(left, diagonal, rho) / judge.clamp_min(1e-20)
-                losses.append(weight * torch.log1p(ratio / enough**2).mean() / 2)
+            loss, x = judge((rest / size).T.float().contiguous())
+            losses.append(loss)
             return x.T.double() * size
 
         with torch.no_grad():
@@ -140,7 +123,7 @@ class ScenePool:
             field = (
                 stage.solve(field, field, solve) if steady else advance(field, stage, stage, solve)
             )
-        return torch.stack(losses).sum() / (1 if steady else 2), field
+        return torch.stack(losses).mean(), field
 
 
 def _parts(items: Tensor) -> tuple[Tensor, Tensor, Tensor]:

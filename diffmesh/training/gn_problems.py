@@ -31,7 +31,7 @@ def random_problem(rng: np.random.Generator) -> tuple[HeatProblem, float]:
             cooled=mesh.outline[along <= along.quantile(rng.uniform(0.1, 0.5))]
         )
     boundary = {"cooled": condition} if "cooled" in mesh.boundaries else condition
-    fourier = _log_uniform(rng, 5, 2000) if long_steps else _log_uniform(rng, 0.5, 6)
+    fourier = _log_uniform(rng, 12, 2000) if long_steps else _log_uniform(rng, 0.2, 16)
     steady = long_steps and rng.random() < 0.35
     problem = HeatProblem(mesh, conductivity, boundary=boundary)
     return problem, math.inf if steady else fourier / side**2
@@ -63,7 +63,7 @@ def _irregular(rng: np.random.Generator, dim: int, side: int) -> Mesh:
         return Mesh(np.sort(points, axis=0), np.arange(side)[:, None] + np.arange(2))
     cells = Delaunay(points).simplices.astype(np.int64)
     quality = cell_quality(torch.from_numpy(points), torch.from_numpy(cells)).numpy()
-    keep = quality > _log_uniform(rng, 0.01, 0.2)
+    keep = quality > (1e-4 if rng.random() < 0.3 else _log_uniform(rng, 0.01, 0.2))  # slivers
     if rng.random() < 0.4:
         from_hole = np.linalg.norm(points[cells].mean(1) - rng.uniform(0.3, 0.7, dim), axis=1)
         keep &= from_hole > np.quantile(from_hole, rng.uniform(0.03, 0.2))

@@ -5,12 +5,9 @@ import sys
 import numba
 import numpy as np
 import pytest
-import scipy.sparse
-from hypothesis import given
-from hypothesis import strategies as st
 
-from diffmesh.kernels.simd import LANES, half_power, load, pointer, store
-from diffmesh.kernels.sliced import padded, slice_matrix, stack
+import diffmesh as dm
+from diffmesh.kernels.simd import LANES, WINDOW, can_permute, half_power, load, pick, pointer, store
 
 
 @numba.njit
@@ -20,6 +17,12 @@ def half_powers(x):
     return x
 
 
+@numba.njit
+def picked(x, picks):
+    store(pointer(x), 0, pick(pointer(x), pointer(picks), 0))
+    return x[:LANES]
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_exponential_is_right_to_working_precision(dtype):
     x = np.linspace(0, 59.9, 100 * LANES, dtype=dtype)
@@ -27,20 +30,35 @@ def test_the_exponential_is_right_to_working_precision(dtype):
     assert not half_powers(np.full(LANES, np.inf, dtype)).any()
 
 
-@given(rows=st.integers(1, 70), columns=st.integers(1, 70), density=st.floats(0, 0.3))
-def test_slices_hold_the_matrix_and_stay_within_its_columns(rows, columns, density):
-    matrix = scipy.sparse.random(rows, columns, density, random_state=0) + scipy.sparse.eye(
-        rows, columns
+@pytest.mark.skipif(not can_permute(), reason="needs AVX-512")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_any_lanes_can_be_picked_from_a_window(dtype):
+    x, picks = np.arange(WINDOW, dtype=dtype), np.random.default_rng(0).permutation(WINDOW)[:LANES]
+    np.testing.assert_array_equal(picked(x, picks.astype(np.uint8)), picks)
+
+
+def test_a_processor_without_wide_vectors_gives_the_same_fields(tmp_path):
+    program = """
+import numpy as np, diffmesh as dm
+from diffmesh.kernels.simd import can_permute
+grid = dm.Mesh.rectangle((0, 0), (1, 1), 0.04)
+order = np.random.default_rng(0).permutation(grid.n_nodes)
+for mesh in (grid, dm.Mesh(grid.points[order], np.argsort(order)[grid.cells])):
+    problem = dm.HeatProblem(mesh, generation=1.0, boundary=dm.Dirichlet(0))
+    sim = dm.Simulator(problem, tolerance=1e-6)
+    print(can_permute(), sim.steady().sum().item(), sim.stats.fallbacks)
+"""
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": tmp_path}
+    output = subprocess.check_output([sys.executable, "-c", program], env=os.environ | plain)
+    grid = dm.Mesh.rectangle((0, 0), (1, 1), 0.04)
+    exact = dm.Simulator(
+        dm.HeatProblem(grid, generation=1.0, boundary=dm.Dirichlet(0)), None, "fem"
     )
-    sliced = stack([slice_matrix(scipy.sparse.csr_array(matrix), 0)], np.float64)
-    dense, lanes = np.zeros((padded(rows), padded(columns))), np.arange(LANES)
-    for k, (begin, end) in enumerate(zip(sliced.spans, sliced.spans[1:], strict=False)):
-        for start, place in sliced.starts[begin[0] : end[0]]:
-            assert start >= 0
-            dense[k * LANES + lanes, start + lanes] += sliced.bands[place // LANES]
-        for slot in range(begin[1], end[1]):
-            dense[k * LANES + lanes, sliced.columns[slot]] += sliced.scattered[slot]
-    np.testing.assert_array_equal(dense[:rows, :columns], matrix.toarray())
+    rows = [line.split() for line in output.decode().splitlines()]
+    assert [(row[0], row[2]) for row in rows] == [("False", "0")] * 2
+    assert [float(row[1]) for row in rows] == pytest.approx(
+        [exact.steady().sum().item()] * 2, rel=1e-6
+    )
 
 
 def test_kernels_compile_where_no_cache_can_be_written():

@@ -65,6 +65,18 @@ def test_the_error_obeys_the_tolerance(jittered, scene, tolerance, dt, distance)
     assert sim.stats.fallbacks == 0
 
 
+@pytest.mark.parametrize("tolerance", [0.25, 0.02, 2e-3])
+@pytest.mark.parametrize("dt", [0.01, 0.04, 0.12])
+def test_a_conductivity_far_from_the_nominal_one_needs_no_exact_solver(
+    cold, scene, dt, tolerance, distance
+):
+    sim, fem = dm.Simulator(cold, dt, tolerance=tolerance), dm.Simulator(cold, dt, "fem")
+    u0 = torch.randn(cold.mesh.n_nodes, generator=torch.Generator().manual_seed(0))
+    found = [each.step(u0, *scene, conductivity_scale=[0.1, 2, 20]) for each in (sim, fem)]
+    assert distance(found[0] - u0, found[1] - u0) < tolerance
+    assert sim.stats.fallbacks == 0
+
+
 def test_steady_passes_hardly_grow_with_the_mesh():
     passes = []
     for cells in (31, 200):

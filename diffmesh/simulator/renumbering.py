@@ -1,0 +1,42 @@
+"""An order of the nodes in which neighbours lie close together, as the kernels' bands need."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from diffmesh.networks.hierarchy import Level
+from diffmesh.simulator.slicing import common_diagonals
+
+STRUCTURED = 0.9  # the share of entries on common diagonals that marks a mesh as in order already
+
+
+def renumbered(levels: list[Level]) -> tuple[list[Level], np.ndarray | None]:
+    """The same levels in reverse Cuthill–McKee order, and the old node at each new place.
+
+    A structured mesh comes back as it is, with None.
+    """
+    finest = levels[0].conductances
+    regular = sum(np.count_nonzero(finest.diagonal(each)) for each in common_diagonals(finest))
+    if 2 * regular >= STRUCTURED * finest.nnz:
+        return levels, None
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import
+
+    order = first = reverse_cuthill_mckee(finest, symmetric_mode=True).astype(np.int64)
+    changed = []
+    for level in levels:
+        transfer, following = level.prolongation, order
+        if transfer is not None:  # a coarse node lies where its fine ones do
+            sizes = abs(transfer[order]).T
+            middles = sizes @ np.arange(len(order)) / (sizes @ np.ones(len(order)))
+            following = np.argsort(middles, kind="stable")
+            transfer = _permuted(transfer, order, following)
+        links = _permuted(level.conductances, order, order)
+        diagonal, features = level.diagonal[order], level.features[:, order]
+        changed.append(Level(links, diagonal, features, transfer, level.gain))
+        order = following
+    return changed, first
+
+
+def _permuted(matrix: csr_array, rows: np.ndarray, columns: np.ndarray) -> csr_array:
+    matrix = matrix[rows]
+    indices = np.argsort(columns).astype(matrix.indices.dtype)[matrix.indices]
+    return csr_array((matrix.data, indices, matrix.indptr), shape=matrix.shape)
