@@ -8,7 +8,7 @@ import torch
 
 from diffmesh.controllers.curvature import heat_kernel_curvature
 from diffmesh.controllers.escapes import Escapes
-from diffmesh.controllers.quasi_newton import minimize
+from diffmesh.controllers.quasi_newton import by_autograd, minimize
 
 HOLD = 4  # steps per action in the coarse searches
 SCHEDULES, PARKINGS = 24, 8
@@ -90,7 +90,7 @@ def _improved(task, state, plans, evaluations):
     hold, bound = task.steps // knots, np.ones(knots * size)
     predict = task.predictor(state, knots, hold=hold)
     found = minimize(
-        lambda x: predict(x.view(-1, knots, size).transpose(0, 1)).cost.sum(0),
+        by_autograd(lambda x: predict(x.view(-1, knots, size).transpose(0, 1)).cost.sum(0)),
         plans.reshape(count, -1), -bound, bound, evaluations=evaluations, rescale=True,
         curvature=heat_kernel_curvature(task, state, np.ones(knots), hold),
     )  # fmt: skip

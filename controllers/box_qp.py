@@ -8,32 +8,42 @@ import numba
 import numpy as np
 
 _ROUNDS = 12
+_ENOUGH = 0.03  # a full step that adds less than this share to the gain is the last
+_VECTOR = 8
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
 def _solve_free(matrix: np.ndarray, free: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve with the rows and columns `free`, by Cholesky; too small for LAPACK's threads."""
     count = len(free)
-    factor, x = np.empty((count, count)), np.empty(count)
+    # Row i of the upper factor is built from the earlier rows, in whole vectors and four at a
+    # time. The right side rides along as a last column, and the diagonal is stored inverted.
+    width = (count // _VECTOR + 1) * _VECTOR
+    factor = np.zeros((count, width))
     for i in range(count):
-        row = factor[i]
-        for j in range(i + 1):
-            other, total = factor[j], 0.0
-            for k in range(j):
-                total += row[k] * other[k]
-            rest = matrix[free[i], free[j]] - total
-            if j < i:
-                row[j] = rest * other[j]
-            else:  # the diagonal is stored inverted
-                row[i] = 1 / np.sqrt(max(rest, 1e-12 * matrix[free[i], free[i]], 1e-300))
-        total = 0.0
-        for k in range(i):
-            total += row[k] * x[k]
-        x[i] = (right[free[i]] - total) * row[i]
+        for j in range(i, count):
+            factor[i, j] = matrix[free[i], free[j]]
+        factor[i, count], least = right[free[i]], max(1e-12 * factor[i, i], 1e-300)
+        first = np.uint64(i - i % _VECTOR)
+        for k in range(0, i - 3, 4):
+            a, b, c, d = factor[k, i], factor[k + 1, i], factor[k + 2, i], factor[k + 3, i]
+            for at in range(first, np.uint64(width)):
+                early = a * factor[k, at] + b * factor[k + 1, at]
+                factor[i, at] -= early + c * factor[k + 2, at] + d * factor[k + 3, at]
+        for k in range(i - i % 4, i):
+            a = factor[k, i]
+            for at in range(first, np.uint64(width)):
+                factor[i, at] -= a * factor[k, at]
+        inverse = 1 / np.sqrt(max(factor[i, i], least))
+        for at in range(first, np.uint64(width)):
+            factor[i, at] *= inverse
+        factor[i, i] = inverse
+    x = np.empty(count)
     for i in range(count - 1, -1, -1):
-        x[i] *= factor[i, i]
-        for k in range(i):
-            x[k] -= factor[i, k] * x[i]
+        total = factor[i, count]
+        for j in range(i + 1, count):
+            total -= factor[i, j] * x[j]
+        x[i] = total * factor[i, i]
     return x
 
 
@@ -72,6 +82,6 @@ def solve_box_qp(
                 return step, value
         gain = value - trial_value
         step, slope, value = trial, gradient + curved, trial_value
-        if gain < -1e-3 * value and length == 1.0:
+        if gain < -_ENOUGH * value and length == 1.0:
             break
     return step, value

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffmesh.controllers.quasi_newton import minimize
+from diffmesh.controllers.quasi_newton import by_autograd, minimize
 from diffmesh.envs import SensorTask
 
 WINDOW = 10
@@ -88,7 +88,7 @@ class Estimator:
         curvature[0, 0] += float(gained.sum())
         curvature[1:, 1:] += self._grams[len(history) - 1]
         found = minimize(
-            misfit, belief.unknowns[None], -self._upper, self._upper,
+            by_autograd(misfit), belief.unknowns[None], -self._upper, self._upper,
             evaluations=EVALUATIONS, curvature=lambda _: 2 * curvature, tolerance=1e-3,
         )  # fmt: skip
         unknowns, fields = found.x[0], tried[found.origin[0]]

@@ -4,10 +4,9 @@ import itertools
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from diffmesh.controllers.curvature import heat_kernel_curvature
+from diffmesh.controllers.objective import Goal, Objective
 from diffmesh.controllers.planner import Decision, Plan, Planner
 from diffmesh.controllers.quasi_newton import minimize
 
@@ -31,25 +30,18 @@ class Greedy(Planner):
 
     def _plan(self, state: Tensor, last: Plan | None, began: float) -> Decision:
         task = self.task
-        predict = task.predictor(state, 1)
-        bound = np.ones(task.action_size)
-        curvature = heat_kernel_curvature(task, state, np.ones(1))
-
-        def descend(starts: np.ndarray) -> tuple[np.ndarray, float, int]:
-            found = minimize(
-                lambda actions: predict(actions[None]).cost[0], starts, -bound, bound,
-                evaluations=_EVALUATIONS, curvature=curvature,
-            )  # fmt: skip
-            return found.x[found.value.argmin()], found.value.min(), found.evaluations
-
+        bound, goal = np.ones(task.action_size), Goal(np.ones(1, np.float32), 1, None, None, None)
+        objective = Objective(task, self._on_arrays, goal, state, bound)
         # The movers interact weakly over one step, so each tries its corners with the rest held.
         held = np.zeros(task.action_size) if last is None else last.actions[0].numpy()
         held = held.reshape(task.n_movers, -1)
         own = np.eye(task.n_movers, dtype=bool)[:, None, :, None]
         tries = np.where(own, self._moves, held).astype(np.float32)
-        costs = predict(torch.from_numpy(tries).view(1, -1, task.action_size)).cost
-        best = costs.view(task.n_movers, -1).argmin(1).numpy()
-        cornered = self._moves[best, np.arange(task.n_movers)]
-        action, cost, count = descend(np.stack([held, cornered, 0 * held]).reshape(3, -1))
-        outcome = predict(torch.from_numpy(action).float().view(1, 1, -1))
-        return Decision(outcome, 0, float(cost), count)
+        costs = objective.values(tries.reshape(-1, task.action_size))
+        cornered = self._moves[costs.reshape(task.n_movers, -1).argmin(1), np.arange(task.n_movers)]
+        found = minimize(
+            objective.evaluate, np.stack([held, cornered, 0 * held]).reshape(3, -1), -bound, bound,
+            evaluations=_EVALUATIONS, curvature=objective.curvature,
+        )  # fmt: skip
+        call, row = found.origin
+        return Decision(objective.tried[call], row, float(found.value.min()), found.evaluations)

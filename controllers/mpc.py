@@ -9,7 +9,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from diffmesh.checks import require_count, require_number
@@ -25,6 +24,7 @@ from diffmesh.controllers.planner import (
 )
 from diffmesh.controllers.quasi_newton import minimize
 from diffmesh.envs import HeaterTask
+from diffmesh.envs.arrays import plain
 from diffmesh.physics.scene import as_real_tensor
 
 MAX_VARIABLES = 4000  # the optimiser's model is a dense matrix
@@ -61,8 +61,8 @@ class GradientMPC(Planner):
         *,
         horizon: int = 18,
         hold: int = 1,
-        iterations: int = 5,
-        escapes: int = 1,
+        iterations: int = 4,
+        escapes: int = 2,
         terminal_weight: float = 2.0,
         cost: Cost | None = None,
         max_rate: Any = None,
@@ -101,7 +101,7 @@ class GradientMPC(Planner):
         now = task.state_layout.split(state.numpy()[0])
         previous = (task.idle_action if last is None else last.actions[0]).numpy()
         opened = time.perf_counter()
-        objective = Objective(task, goal, state, previous)
+        objective = Objective(task, self._on_arrays, goal, state, previous)
         warm = last is not None and last.actions.shape == shape and last._memory is not None
         if last is not None and warm:
             plan, worst = shifted(last.actions.numpy(), goal.hold), last._memory
@@ -115,7 +115,7 @@ class GradientMPC(Planner):
         if self._n_escapes and in_time and not wait:
             starts += self._best_escapes(objective, state, plan, worst, turn)
         found = minimize(
-            objective,
+            objective.evaluate,
             np.stack(starts).reshape(len(starts), -1).astype(np.float64),
             objective.lower,
             objective.upper,
@@ -128,9 +128,9 @@ class GradientMPC(Planner):
         )
         call, row = found.origin
         path, violation = objective.tried[call], 0.0
-        error = (path.field[-1, row] - path.target.expand_as(path.field)[-1, row]).numpy(force=True)
+        error = plain(path.field)[-1, row] - plain(path.target)[-1, 0]
         worst, need = self._escapes.worst(now, error)
-        actions = plan = path.action[:, row].numpy(force=True)
+        actions = plan = plain(path.action)[:, row]
         if need > _NEEDED and goal.cost is None and goal.max_temperature is None:
             actions = self._fetch_idle_heater(
                 objective, now, actions, worst, path.cost[-1, row].item()
@@ -140,7 +140,7 @@ class GradientMPC(Planner):
             actions = np.concatenate([first[None], actions[1:]])
             self._report(violation)
         if actions is not plan:
-            path, row = objective.predict(torch.from_numpy(actions[:, None]).float()), 0
+            path, row = objective.predict(actions), 0
         cost = objective.in_users_units(found.value.min())
         return Decision(path, row, cost, found.evaluations, violation, worst)
 
@@ -154,7 +154,7 @@ class GradientMPC(Planner):
         tries = self._escapes.propose(start, plan, goals, _SCREENED * self._n_escapes, turn)
         plans = np.clip(np.reshape(tries, (-1, plan.size)), objective.lower, objective.upper)
         if len(plans) > self._n_escapes:
-            values = objective(torch.from_numpy(plans).float()).numpy()
+            values = objective.values(plans)
             plans = plans[values.argsort()[: self._n_escapes]]
         return list(plans.reshape(-1, *plan.shape))
 

@@ -9,7 +9,6 @@ correlated in time lets a few samples find a long move.
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from diffmesh.checks import require_count, require_number
@@ -22,6 +21,8 @@ from diffmesh.controllers.planner import (
     shifted,
     step_weights,
 )
+from diffmesh.envs.arrays import plain
+from diffmesh.envs.foresight import Foresight
 
 
 class MPPI(Planner):
@@ -75,7 +76,7 @@ class MPPI(Planner):
 
     def _plan(self, state: Tensor, last: Plan | None, began: float) -> Decision:
         horizon = len(self._weights)
-        predict = self.task.predictor(state, horizon, hold=self._hold)
+        predict = Foresight(self._on_arrays, state.numpy(), horizon, self._hold)
         if last is None or len(last.actions) != horizon:
             plan = np.zeros((horizon, self.task.action_size))
         else:
@@ -86,10 +87,10 @@ class MPPI(Planner):
             noise = (self._mixing @ white).reshape(horizon, self._samples, -1) * self._spread
             noise[:, 0] = 0  # the plan itself competes
             tries = np.clip(plan[:, None] + noise, -1, 1).astype(np.float32)
-            costs = self._weights @ predict(torch.from_numpy(tries)).cost.double().numpy()
+            costs = self._weights @ plain(predict(tries).cost).astype(np.float64)
             costs = np.nan_to_num(costs, nan=1e100, posinf=1e100)
             shares = np.exp((costs.min() - costs) / (self._temperature * costs.std() + 1e-300))
             plan = np.einsum("k,tka->ta", shares / shares.sum(), tries)
-        outcome = predict(torch.from_numpy(plan[:, None]).float().clamp(-1, 1))
-        cost = float(self._weights @ outcome.cost[:, 0].numpy())
+        outcome = predict(plan[:, None].astype(np.float32).clip(-1, 1))
+        cost = float(self._weights @ plain(outcome.cost)[:, 0])
         return Decision(outcome, 0, cost, self._iterations)

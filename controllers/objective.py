@@ -15,7 +15,10 @@ import torch
 from torch import Tensor
 
 from diffmesh.controllers.curvature import heat_kernel_curvature
+from diffmesh.controllers.quasi_newton import by_autograd
 from diffmesh.envs import HeaterTask, Task, Trajectory
+from diffmesh.envs.arrays import plain
+from diffmesh.envs.foresight import Foresight
 
 HEAT_PENALTY = 100.0  # ρ
 RATE_PENALTY = 2.0  # σ
@@ -39,18 +42,26 @@ class Goal:
 class Objective:
     """One decision's objective, as a function of flat plans `(batch, steps * action_size)`.
 
+    The task's own cost is worked out `on_arrays`; anything that the user adds needs autograd.
+
     Attributes:
         lower, upper: the plans' bounds.
-        tried: the trajectories of each call that was differentiated.
+        tried: the trajectories of each call of `evaluate`.
     """
 
-    def __init__(self, task: Task, goal: Goal, state: Tensor, previous: np.ndarray) -> None:
+    def __init__(
+        self, task: Task, on_arrays: Task, goal: Goal, state: Tensor, previous: np.ndarray
+    ) -> None:
         self._task, self._goal, self._state = task, goal, state
         self._shape = steps, size = len(goal.weights), task.action_size
         self._weights = torch.from_numpy(goal.weights)
         self._guess = heat_kernel_curvature(task, state, goal.weights, goal.hold)
         self._unit: float | None = None
-        self.predict = task.predictor(state, steps, hold=goal.hold)
+        self._foresight = None
+        if goal.cost is None and goal.max_rate is None and goal.max_temperature is None:
+            self._foresight = Foresight(on_arrays, state.numpy(), steps, goal.hold)
+        else:
+            self._predict = task.predictor(state, steps, hold=goal.hold)
         self.tried: list[Trajectory] = []
         self.lower, self.upper = -np.ones(steps * size), np.ones(steps * size)
         if goal.max_rate is not None:
@@ -58,8 +69,29 @@ class Objective:
             self.lower = np.maximum(previous - reach, -1).ravel()
             self.upper = np.minimum(previous + reach, 1).ravel()
 
-    def __call__(self, plans: Tensor) -> Tensor:
-        goal, path = self._goal, self.predict(plans.view(-1, *self._shape).transpose(0, 1))
+    def predict(self, plans: np.ndarray) -> Trajectory:
+        """What follows from `plans`, as arrays or tensors."""
+        actions = np.ascontiguousarray(plans.reshape(-1, *self._shape).swapaxes(0, 1), np.float32)
+        if self._foresight is None:
+            return self._predict(torch.from_numpy(actions))
+        return self._foresight(actions)
+
+    def values(self, plans: np.ndarray) -> np.ndarray:
+        """The objective `(batch,)`."""
+        if self._foresight is None:
+            return self._on_tensors(torch.from_numpy(plans).float()).numpy()
+        return self._goal.weights @ plain(self.predict(plans).cost)
+
+    def evaluate(self, plans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The objective and its gradient."""
+        if self._foresight is None:
+            return by_autograd(self._on_tensors)(plans)
+        self.tried.append(self.predict(plans))
+        gradient = self._foresight.gradient(self._goal.weights).swapaxes(0, 1)
+        return self._goal.weights @ plain(self.tried[-1].cost), gradient.reshape(plans.shape)
+
+    def _on_tensors(self, plans: Tensor) -> Tensor:
+        goal, path = self._goal, self._predict(plans.view(-1, *self._shape).transpose(0, 1))
         if plans.requires_grad:
             self.tried.append(path)
         value = self._weights @ path.cost

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from diffmesh.checks import require_count, require_number
 from diffmesh.controllers.base import Controller
 from diffmesh.controllers.estimator import Belief, Estimator
 from diffmesh.envs import SensorTask, Trajectory
+from diffmesh.envs.arrays import plain
 
-PLAN_TOLERANCE = 0.05  # of the network's steps in a plan: feedback corrects what is left
+PLAN_TOLERANCE = 0.25  # of the network's steps in a plan: feedback corrects what is left
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Plan:
 class Decision:
     """What a planner found: one row of a batch of trajectories, and what to keep for next time."""
 
-    trajectory: Trajectory
+    trajectory: Trajectory  # of arrays or tensors
     row: int
     cost: float
     iterations: int
@@ -59,6 +61,7 @@ class Planner(Controller):
     def __init__(self, env: Any, backend: str, **options: Any) -> None:
         super().__init__(env)
         self.task = self.task.with_backend(backend, **options)
+        self._on_arrays = self.task._on_arrays()
         self._estimator = Estimator(self.task) if isinstance(self.task, SensorTask) else None
 
     def _decide(self, observation: Tensor, memory: Any) -> tuple[np.ndarray, Plan]:
@@ -75,7 +78,7 @@ class Planner(Controller):
         found = self._plan(state, memory, began)
         path, row = found.trajectory, found.row
         actions, positions, fields = (
-            part.detach()[:, row].clone() for part in (path.action, path.position, path.field)
+            torch.tensor(plain(part)[:, row]) for part in (path.action, path.position, path.field)
         )
         plan = Plan(
             actions, positions, fields, found.cost, found.iterations, found.violation, state[0],

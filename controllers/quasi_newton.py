@@ -21,6 +21,9 @@ _MEMORY = 8  # pairs of gradients that correct the curvature
 _FIRST_DAMPING = 0.1  # times the largest entry of the gradient
 _HOPE = 2.0  # a start may gain this many times what its model promises
 
+# From float32 points `(batch, n)` to their values `(batch,)` and gradients `(batch, n)`.
+Evaluation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
 
 class Minimum(NamedTuple):
     """The best point that each start reached."""
@@ -32,7 +35,7 @@ class Minimum(NamedTuple):
 
 
 def minimize(
-    objective: Callable[[Tensor], Tensor],
+    objective: Evaluation,
     starts: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
@@ -44,7 +47,7 @@ def minimize(
     rescale: bool = False,
     deadline: float = np.inf,
 ) -> Minimum:
-    """Minimise `objective`, which maps float32 points `(batch, n)` to values `(batch,)`.
+    """Minimise `objective`, which may come from `by_autograd`.
 
     Args:
         starts: `(starts, n)`. Variables should be of order 1.
@@ -80,16 +83,24 @@ def minimize(
     return Minimum(points, reached, count, searches[reached.argmin()].origin)
 
 
-def _evaluate(
-    objective: Callable[[Tensor], Tensor], points: np.ndarray
-) -> tuple[list[float], np.ndarray]:
-    x = torch.from_numpy(points.astype(np.float32)).requires_grad_()
-    with torch.enable_grad():
-        values = objective(x)
-    (gradients,) = torch.autograd.grad(values, x, torch.ones_like(values), allow_unused=True)
-    if gradients is None:
-        raise ValueError("cost is not differentiable: it does not depend on the actions")
-    return values.tolist(), gradients.numpy().astype(np.float64)
+def by_autograd(function: Callable[[Tensor], Tensor]) -> Evaluation:
+    """The `Evaluation` of a function from points `(batch, n)` to values `(batch,)`."""
+
+    def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x = torch.from_numpy(points).requires_grad_()
+        with torch.enable_grad():
+            values = function(x)
+        (gradients,) = torch.autograd.grad(values, x, torch.ones_like(values), allow_unused=True)
+        if gradients is None:
+            raise ValueError("cost is not differentiable: it does not depend on the actions")
+        return values.numpy(force=True), gradients.numpy()
+
+    return evaluate
+
+
+def _evaluate(objective: Evaluation, points: np.ndarray) -> tuple[list[float], np.ndarray]:
+    values, gradients = objective(points.astype(np.float32))
+    return values.tolist(), gradients.astype(np.float64)
 
 
 class _Search:

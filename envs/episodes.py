@@ -10,6 +10,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 
 from diffmesh.checks import require_known
+from diffmesh.envs.layout import Parts
 from diffmesh.envs.task import Task
 from diffmesh.pictures import Renderer
 
@@ -29,8 +30,7 @@ class Episodes:
         self.observation_space = Box(-_BOUND, _BOUND, (task.observation_layout.size,), np.float32)
         self.action_space = Box(-1.0, 1.0, (task.action_size,), np.float32)
         self._stepper = task._on_arrays()
-        self.state: np.ndarray | None = None
-        self._lasting: dict = {}
+        self._now: Parts | None = None
         self.elapsed = np.zeros(count, np.int64)
         low, span = task.setting.ambient, task.setting.span
         margin = 0.0 if task.setting.stated.target is None else span / 2  # shows overshoot
@@ -41,12 +41,16 @@ class Episodes:
     def reset(self, rngs: Sequence[np.random.Generator], which: np.ndarray | None = None) -> None:
         """Start the episodes marked in `which` `(count,)` anew, or all, each from its own rng."""
         if which is None or which.all():
-            self.state = self.task.reset(rngs).numpy()
-            self.elapsed[:], self._lasting, self._trails = 0, {}, {}
+            state, self.elapsed[:] = self.task.reset(rngs).numpy(), 0
         elif which.any():
-            rows = np.flatnonzero(which).tolist()
-            self.started()[rows] = self.task.reset([rngs[row] for row in rows]).numpy()
-            self.elapsed[rows], self._lasting, self._trails = 0, {}, {}
+            state, rows = self.started().vector, np.flatnonzero(which).tolist()
+            state[rows], self.elapsed[rows] = (
+                self.task.reset([rngs[row] for row in rows]).numpy(),
+                0,
+            )
+        else:
+            return
+        self._now, self._trails = Parts(self.task.state_layout, state), {}
 
     def checked(self, action: Any, shape: tuple[int, ...]) -> np.ndarray:
         """`action` of this `shape` as an array `(count, action_size)`, clipped to its bounds."""
@@ -65,19 +69,19 @@ class Episodes:
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rewards and truncation flags, each `(count,)`, after a `checked` action."""
-        self.state, cost = self._stepper._step(self.started(), action, self._lasting)
+        cost = self._stepper._step(self.started(), action)[1]
         self.elapsed += 1
         return -cost, self.elapsed >= self.task.steps
 
     def observe(self) -> np.ndarray:
         """The observations `(count, size)`, in an array that nothing else holds."""
-        return self._stepper.observe(self.started())
+        return self._stepper.observe(self.started().vector)
 
-    def started(self) -> np.ndarray:
-        """The states `(count, size)`."""
-        if self.state is None:
+    def started(self) -> Parts:
+        """The states, which each step changes in place."""
+        if self._now is None:
             raise ResetNeeded("call reset() first")
-        return self.state
+        return self._now
 
     def render(self, index: int) -> np.ndarray:
         """A picture `(height, width, 3)` of one episode; in "human" mode it is shown too."""
@@ -85,7 +89,7 @@ class Episodes:
             self._renderer = Renderer(
                 self.task.mesh, limits=self._limits, window=self._window, fps=RENDER_FPS
             )
-        state, step = torch.from_numpy(self.started()[index]), self.elapsed[index]
+        state, step = torch.tensor(self.started().vector[index]), self.elapsed[index]
         frame = self.task.frame(state, caption=f"step {step}")
         if self.task.movers != "heaters":
             return self._renderer.render(frame)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from diffmesh.envs.arrays import Array, library_of
-from diffmesh.envs.clock import Clock
+from diffmesh.envs.clock import Clock, Items, items
 from diffmesh.envs.layout import Parts
 from diffmesh.envs.setting import FULL_POWER
 from diffmesh.envs.task import WIDTH, Task
@@ -127,7 +127,7 @@ class HeaterTask(Task):
         return lambda position, power: (self._heat(clock, now, obstacles, position, power), target)
 
     def _heat(
-        self, clock: Clock, now: Parts, obstacles: Obstacles | None, position: Array, power: Array
+        self, clock: Clock, now: Parts, obstacles: Items, position: Array, power: Array
     ) -> Array:
         """The field alone `(steps, batch, nodes)`."""
         sources = self._sources(position, self.min_power + self._swing * power, self._width)
@@ -137,12 +137,12 @@ class HeaterTask(Task):
         """The plant's conductivity over the model's `(batch,)`, where they differ."""
         return None
 
-    def _obstacles(self, now: Parts, twice: bool = False) -> Obstacles | None:
+    def _obstacles(self, now: Parts, twice: bool = False) -> Items:
         """For a batch `(batch,)`, or `twice`, for `(batch, 2)`."""
         if self._n_obstacles and twice not in now.lasting:
             given = now["obstacles"], now["obstacle_radius"]
             center, radius = (library_of(a).stack([a, a], 1) if twice else a for a in given)
-            now.lasting[twice] = Obstacles(center, radius, self._cold)
+            now.lasting[twice] = items(Obstacles, center, radius, self._cold, per_step=False)
         return now.lasting.get(twice)
 
     def _drawn(self, now: dict[str, Array]) -> dict[str, Any]:

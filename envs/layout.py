@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from diffmesh.envs.arrays import Array, library_of
 
 
@@ -52,9 +54,12 @@ class Parts(dict[str, Array]):
     """The parts of `vector` `(batch, size)`, each cut out on first use, since a view costs as much
     as a small kernel. `lasting` keeps what is built from parts that an episode never changes."""
 
-    def __init__(self, layout: Layout, vector: Array, lasting: dict | None = None) -> None:
+    def __init__(self, layout: Layout, vector: Array) -> None:
         self.layout, self.vector = layout, vector
-        self.lasting = {} if lasting is None else lasting
+        self.lasting: dict = {}
+
+    def __reduce__(self) -> tuple:
+        return Parts, (self.layout, self.vector)  # a copy of a view would no longer be one
 
     def __missing__(self, name: str) -> Array:
         self[name] = part = self.cut(name, self.layout.shapes[name])
@@ -64,3 +69,12 @@ class Parts(dict[str, Array]):
         """A view `(batch, *shape)` that begins where the part `name` does."""
         start = self.layout.slices[name].start
         return self.vector[:, start : start + math.prod(shape)].reshape(len(self.vector), *shape)
+
+    def replaced(self, parts: Mapping[str, Array]) -> Array:
+        """The vector with new values for those `parts` that it has. An array changes in place."""
+        if not isinstance(self.vector, np.ndarray):
+            return self.layout.replace(self.vector, **parts)
+        for name, values in parts.items():
+            if name in self.layout.shapes:
+                self[name][...] = values
+        return self.vector

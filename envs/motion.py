@@ -34,6 +34,20 @@ def steer(
     return like(controls, _steer(ground, plain(start), plain(controls), speed, gaps, hold)[0])
 
 
+def pull_steer(
+    by_path: np.ndarray,
+    ground: Ground,
+    start: np.ndarray,
+    controls: np.ndarray,
+    speed: float,
+    gaps: np.ndarray,
+    hold: int,
+) -> np.ndarray:
+    """For arrays: the gradient by the `controls` of `steer`, from that by its path."""
+    _, slopes, reaches, partners = _steer(ground, plain(start), plain(controls), speed, gaps, hold)
+    return _steer_back(by_path, slopes, reaches, partners, len(start), controls.shape[-1], hold)[1]
+
+
 def drift(ground: Ground, start: Array, velocity: Array, steps: int) -> tuple[Array, Array]:
     """The path `(steps, batch, S, dim)` and last velocity of spots `(batch, S, dim)`."""
     path, last = _drift(ground, plain(start), plain(velocity), steps)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from diffmesh.envs.arrays import Array
-from diffmesh.envs.clock import Clock
+from diffmesh.envs.clock import Clock, items
 from diffmesh.envs.layout import Parts
 from diffmesh.envs.task import WIDTH, Task
 from diffmesh.physics import Obstacles
@@ -66,12 +66,11 @@ class ObstacleTask(Task):
         self, clock: Clock, now: Parts, spots: Array, position: Array, power: Array
     ) -> tuple[Array, Array]:
         sources = self._sources(spots, now["spot_power"], self._width)
-        obstacles = Obstacles(position, self.radius, self._cold, per_step=True)
-        return clock.roll(now["field"], sources, obstacles), self._target
+        obstacles = items(Obstacles, position, self.radius, self._cold, per_step=True)
+        return clock.roll(now["field"], sources, obstacles), self._target[None, None]
 
-    def _error(self, now: Parts, field: Array, target: Array) -> Array:
-        error = field - target
-        return (error * error * (now["zone"] * self._weights)).sum(-1)
+    def _counted(self, now: Parts) -> Array:
+        return now["zone"] * self._weights
 
     def _drawn(self, now: dict[str, Array]) -> dict[str, Any]:
         return {

@@ -67,12 +67,11 @@ class SensorTask(HeaterTask):
     def _usual_hidden(self) -> Tensor:
         return torch.cat([torch.tensor([1.0, 0.0]), self.setting.initial])
 
-    def _finish(self, state: Array, **changed: Array) -> Array:
-        now = Parts(self.state_layout, state)
-        now.update(changed)
-        row = plain(now["noise_row"] + now["step"]).astype(int).ravel() % _NOISE_ROWS
-        readings = now["field"][..., self.sensors] + self._noise_table[row]
-        return super()._finish(state, readings=readings, **changed)
+    def _finish(self, now: Parts, **changed: Array) -> Array:
+        after = changed if "field" in changed else now
+        row = plain(now["noise_row"] + after["step"]).astype(int).ravel() % _NOISE_ROWS
+        readings = after["field"][..., self.sensors] + self._noise_table[row]
+        return super()._finish(now, readings=readings, **changed)
 
     def _drawn(self, now: dict[str, Tensor]) -> dict[str, Any]:
         return super()._drawn(now) | {"sensors": self.mesh.points[self.sensors]}

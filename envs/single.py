@@ -33,7 +33,7 @@ class TaskEnv(gymnasium.Env):
     @property
     def state(self) -> torch.Tensor:
         """A copy of the true state `(state_layout.size,)`, for pictures and analysis."""
-        return torch.tensor(self._episodes.started()[0])
+        return torch.tensor(self._episodes.started().vector[0])
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

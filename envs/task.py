@@ -20,8 +20,9 @@ from scipy.spatial.distance import pdist
 from torch import Tensor
 
 from diffmesh.checks import require_count
-from diffmesh.envs.arrays import Array, library_of
-from diffmesh.envs.clock import Clock
+from diffmesh.envs.arrays import Array, library_of, plain
+from diffmesh.envs.clock import Clock, Items, Pullback, items
+from diffmesh.envs.cost import Terms, step_costs
 from diffmesh.envs.layout import Layout, Parts
 from diffmesh.envs.motion import drift, steer
 from diffmesh.envs.setting import make_setting
@@ -37,6 +38,7 @@ SPOT_POWER = (1.0, 2.0)
 MOTION_COST = 0.002  # of a step with every mover at full speed along every axis
 _LEAST = 1e-6  # of a scale or a radius, in the observation's units
 _PREVIEW = 10  # long steps that estimate `scale`
+_PREVIEW_TOLERANCE = 0.03  # the network's error there is far below that of such long steps
 
 
 class Trajectory(NamedTuple):
@@ -71,6 +73,7 @@ class Task:
 
     name: ClassVar[str]
     movers: ClassVar[str]  # the part of the state that actions move
+    _swing = 0.0  # from a heater's least power to its greatest
     _hidden: ClassVar[tuple[str, ...]] = ()  # the first parts of the state, which are not observed
 
     def __init__(
@@ -107,9 +110,9 @@ class Task:
                 seed = np.random.default_rng(require_count("a seed", seed, least=0))
             for name, value in self._draw(seed).items():
                 row[self.state_layout.slices[name]] = np.ravel(value)
-        state = torch.from_numpy(rows)
+        now = Parts(self.state_layout, torch.from_numpy(rows))
         with torch.no_grad():
-            return self._finish(state, scale=self._idle_error(state))
+            return self._finish(now, scale=self._idle_error(now))
 
     def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
         """The next state, and the step's cost `(batch,)`, for `action` `(batch, action_size)`.
@@ -118,7 +121,7 @@ class Task:
         """
         state = _checked("state", state, (None, self.state_layout.size))
         action = _checked("action", action, (len(state), self.action_size))
-        return self._step(state, action.to(state.dtype).clamp(-1, 1))
+        return self._step(Parts(self.state_layout, state), action.to(state.dtype).clamp(-1, 1))
 
     def predictor(
         self, state: Tensor, steps: int, *, hold: int = 1
@@ -135,8 +138,7 @@ class Task:
         steps, hold = require_count("steps", steps), require_count("hold", hold)
         if len(self._times(now)) > 1:
             raise ValueError("state: with boundaries that vary in time, predict one step count")
-        spots, halfway = self._drift(now, steps * hold)[0], slice(hold // 2, None, hold)
-        evolve = self._evolver(self._clock(now, hold), now, spots[halfway])
+        unchecked = self._predictor(now, steps, hold)
 
         def predict(actions: Tensor) -> Trajectory:
             batch = actions.shape[1] if len(state) == 1 and actions.ndim == 3 else len(state)
@@ -145,10 +147,7 @@ class Task:
                     f"actions must have shape ({steps}, {batch}, {self.action_size}), "
                     f"got {tuple(actions.shape)}"
                 )
-            position, power = self._act(now, actions, hold)
-            field, target = evolve(position[halfway] if hold > 1 else position, power)
-            cost = self._cost(now, field, target, actions)
-            return Trajectory(field, target, position, spots, actions, cost)
+            return unchecked(actions)
 
         return predict
 
@@ -159,7 +158,9 @@ class Task:
     def observe(self, state: Array) -> Array:
         """The observation `(batch, observation_layout.size)`, in units that keep it of order 1."""
         seen = state[:, self._n_hidden :] if self._n_hidden else state
-        return (seen - self._offset) / self._unit
+        seen = seen - self._offset
+        seen /= self._unit
+        return seen
 
     def state_from(self, observation: Any) -> Tensor:
         """The state that `observation` `(batch, size)` shows. What it hides takes a usual value."""
@@ -221,16 +222,16 @@ class Task:
         """`_evolve`, for many paths of the movers from one state."""
         return lambda position, power: self._evolve(clock, now, spots, position, power)
 
-    def _error(self, now: Parts, field: Array, target: Array) -> Array:
-        error = field - target
-        return (error * error * self._weights).sum(-1)
+    def _counted(self, now: Parts) -> Array:
+        """The nodes' weights in the cost, `(batch or 1, nodes)`."""
+        return self._weights[None]
 
     def _usual_hidden(self) -> Array:
         return torch.zeros(0)
 
-    def _finish(self, state: Array, **changed: Array) -> Array:
+    def _finish(self, now: Parts, **changed: Array) -> Array:
         """The state with the `changed` parts that it has, and whatever follows from them."""
-        return self.state_layout.replace(state, **changed)
+        return now.replaced(changed)
 
     def _define(
         self,
@@ -294,7 +295,7 @@ class Task:
             )
         return places
 
-    def _sources(self, center: Array, power: Array, width: Array) -> Sources:
+    def _sources(self, center: Array, power: Array, width: Array) -> Items:
         """These sources `(steps, *batch, S, dim)`, and a scenario's fixed ones."""
         if self._fixed_center is not None:
             xp, shape = library_of(center), center.shape[:-2]
@@ -306,26 +307,47 @@ class Task:
                     (-1, width, self._fixed_width),
                 )
             )
-        return Sources(center, power, width, per_step=True)
+        return items(Sources, center, width, power, per_step=True)
 
     def _use(self, backend: str, **options: Any) -> None:
         self._simulator_options = {"backend": backend, **options}
-        self._simulators: dict[int, Simulator] = {}
+        self._simulators: dict[tuple[int, bool], Simulator] = {}
         self.simulator = self._simulator(1)
 
-    def _simulator(self, hold: int) -> Simulator:
+    def _simulator(self, hold: int, preview: bool = False) -> Simulator:
         """The simulator whose step is `hold` of the task's."""
-        if hold not in self._simulators:
-            problem, dt = self.setting.problem, self.setting.dt
-            self._simulators[hold] = Simulator(problem, hold * dt, **self._simulator_options)
-        return self._simulators[hold]
+        if (hold, preview) not in self._simulators:
+            options = dict(self._simulator_options)
+            if preview:
+                options["tolerance"] = _PREVIEW_TOLERANCE
+            simulator = Simulator(self.setting.problem, hold * self.setting.dt, **options)
+            self._simulators[hold, preview] = simulator
+        return self._simulators[hold, preview]
 
     def _times(self, now: Parts) -> list[float]:
         """The step counts in a batch, where they matter."""
         return sorted(set(now["step"].round().tolist())) if self.setting.timed else [0.0]
 
-    def _clock(self, now: Parts, hold: int = 1) -> Clock:
-        return Clock(self._simulator(hold), self._times(now)[0] * self.setting.dt)
+    def _clock(self, now: Parts, hold: int = 1, tape: list[Pullback] | None = None) -> Clock:
+        return Clock(self._simulator(hold), self._times(now)[0] * self.setting.dt, tape)
+
+    def _predictor(
+        self, now: Parts, steps: int, hold: int, tape: list[Pullback] | None = None
+    ) -> Callable[[Array], Trajectory]:
+        spots, halfway = self._drift(now, steps * hold)[0], slice(hold // 2, None, hold)
+        evolve = self._evolver(self._clock(now, hold, tape), now, spots[halfway])
+
+        def predict(actions: Array) -> Trajectory:
+            position, power = self._act(now, actions, hold)
+            field, target = evolve(position[halfway] if hold > 1 else position, power)
+            cost = self._cost(now, field, target, actions)
+            return Trajectory(field, target, position, spots, actions, cost)
+
+        return predict
+
+    def _steering(self, now: Parts, controls: Array, hold: int) -> tuple:
+        """The arguments of `steer`."""
+        return self.setting.ground, now[self.movers], controls, self.speed, self._gaps, hold
 
     def _drift(self, now: Parts, steps: int) -> tuple[Array, Array]:
         return drift(self.setting.inner.ground, now["spots"], now["spot_velocity"], steps)
@@ -333,43 +355,42 @@ class Task:
     def _act(self, now: Parts, actions: Array, hold: int = 1) -> tuple[Array, Array]:
         """The movers' path, and their shares of full power `(steps, batch, movers)` if any."""
         controls = actions.reshape(*actions.shape[:2], self.n_movers, -1)
-        position = steer(
-            self.setting.ground, now[self.movers], controls, self.speed, self._gaps, hold
-        )
+        position = steer(*self._steering(now, controls, hold))
         if controls.shape[3] == position.shape[3]:
             return position, None
         return position, 0.5 * controls[..., -1] + 0.5
 
     def _cost(self, now: Parts, field: Array, target: Array, actions: Array) -> Array:
-        effort = actions - self.idle_action
-        effort = (effort * effort * self.effort).sum(-1)
-        return self._error(now, field, target) / now["scale"] + effort
+        if "terms" not in now.lasting:
+            given = self._counted(now), now["scale"], self.idle_action, self.effort
+            now.lasting["terms"] = Terms(*(plain(each).copy() for each in given))
+        return step_costs(field, target, actions, now.lasting["terms"])
 
-    def _step(
-        self, state: Array, action: Array, lasting: dict | None = None
-    ) -> tuple[Array, Array]:
-        """`step`, for arguments that are known to be good. See `Parts` for `lasting`."""
-        now, actions = Parts(self.state_layout, state, lasting), action[None]
+    def _step(self, now: Parts, action: Array) -> tuple[Array, Array]:
+        """`step`, for arguments that are known to be good. An array's state changes in place."""
         if len(self._times(now)) > 1:  # the simulator takes one time per call
-            alone = [self._step(*row) for row in zip(state[:, None], action[:, None], strict=True)]
-            states, costs = map(library_of(state).concatenate, zip(*alone, strict=True))
+            rows = zip(now.vector[:, None], action[:, None], strict=True)
+            alone = [self._step(Parts(self.state_layout, state), own) for state, own in rows]
+            states, costs = map(library_of(action).concatenate, zip(*alone, strict=True))
             return states, costs
+        actions = action[None]
         spots, velocity = self._drift(now, 1)
         position, power = self._act(now, actions)
         field, target = self._evolve(self._clock(now), now, spots, position, power)
         changed = {self.movers: position, "spots": spots, "spot_velocity": velocity}
         if power is not None:
             changed |= {"heater_power": power, "target": target}
-        after = self._finish(state, field=field, step=now["step"] + 1, **changed)
-        return after, self._cost(now, field, target, actions)[0]
+        cost = self._cost(now, field, target, actions)[0]
+        return self._finish(now, field=field, step=now["step"] + 1, **changed), cost
 
-    def _idle_error(self, state: Array) -> Array:
-        now = Parts(self.state_layout, state)
+    def _idle_error(self, now: Parts) -> Tensor:
         hold = math.ceil(self.setting.steps / _PREVIEW)
         count = math.ceil(self.setting.steps / hold)
         spots = self._drift(now, count * hold)[0][hold // 2 :: hold]
-        idle = self._act(now, self.idle_action.expand(count, len(state), -1))
-        errors = self._error(now, *self._evolve(self._clock(now, hold), now, spots, *idle))
+        idle = self._act(now, self.idle_action.expand(count, len(now.vector), -1))
+        clock = Clock(self._simulator(hold, preview=True), 0.0)
+        field, target = self._evolve(clock, now, spots, *idle)
+        errors = ((field - target).square() * self._counted(now)).sum(-1)
         errors[-1] *= (1 + 1 / hold) / 2  # the trapezoidal rule
         # Each episode sums its own row, so that its scale does not depend on the batch.
         return errors.T.contiguous().mean(1).clamp_min(_LEAST * self.setting.span**2)
