@@ -4,7 +4,7 @@ import ctypes
 import gc
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +16,7 @@ import diffmesh as dm
 from diffmesh.mesh.geometry import cell_quality
 
 DT = 0.01
+TURNS = 40
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,24 @@ def timings(job: Callable[[], object], seconds: float = 0.5, least: int = 3) -> 
         job()
         found.append(time.perf_counter() - began)
     return np.quantile(found, [0.25, 0.5, 0.75])
+
+
+def side_by_side(
+    jobs: Sequence[Callable[[], object]], seconds: float = 1.0, least: int = 3
+) -> np.ndarray:
+    """The quartiles `(jobs, 3)` of jobs that take turns, for `seconds` each, or `least` runs.
+
+    A shared machine's speed drifts from second to second, and turns spread that evenly.
+    """
+    found: list[list[float]] = [[] for _ in jobs]
+    spent = np.zeros(len(jobs))
+    for turn in range(TURNS):
+        for index, job in enumerate(jobs):
+            if spent[index] <= seconds * turn / TURNS or len(found[index]) < least * turn / TURNS:
+                began = time.perf_counter()
+                found[index].append(timings(job, seconds / TURNS, 1)[1])
+                spent[index] += time.perf_counter() - began
+    return np.array([np.quantile(each, [0.25, 0.5, 0.75]) for each in found])
 
 
 def watch_memory() -> Callable[[], float]:

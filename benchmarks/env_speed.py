@@ -1,44 +1,43 @@
-"""What `env.step` adds to the simulator, and what a vector env of 64 gains over a loop.
+"""What `env.step` adds to the kernels, and what a vector env of 64 gains over a loop.
 
     python benchmarks/env_speed.py
 
-The simulator's share of a step is timed inside the step itself: building its `Sources` and
-`Obstacles` counts as the env's. The rates cover whole episodes with their resets, random actions
-and one thread; the loop is Gymnasium's own `SyncVectorEnv`.
+All of a step but the kernel call counts as added, Gymnasium's default wrappers too. The rates cover
+whole episodes with their resets and random actions; the loop is Gymnasium's own `SyncVectorEnv`.
+Loop and vector env take turns, with the same number of threads.
 """
 
 import statistics
 import time
+from unittest import mock
 
 import gymnasium
 import numpy as np
 import torch
 
 from diffmesh.registration import ENTRY_POINTS
+from diffmesh.simulator import fused
 
-ENVS, REPEATS = 64, 3
+ENVS, REPEATS = 64, 5
 
 
 def step_times(env_id):
-    """Medians, in seconds, of the simulator's time in a step and of the rest."""
-    env = gymnasium.make(env_id)
-    simulator, inside, added = env.unwrapped.task.simulator, [], []
-    rollout = simulator.rollout
+    """Medians, in seconds, of the kernels' time in a step and of the rest."""
+    env, kernel, inside, parts = gymnasium.make(env_id), fused.run_forward, [], []
 
-    def timed_rollout(*args, **kwargs):
+    def timed(*args):
         began = time.perf_counter()
-        fields = rollout(*args, **kwargs)
+        kernel(*args)
         inside.append(time.perf_counter() - began)
-        return fields
 
-    simulator.rollout = timed_rollout
-    for seed in range(10):
-        env.reset(seed=seed)
-        for action in random_actions(env, seed):
-            began = time.perf_counter()
-            env.step(action)
-            added.append(time.perf_counter() - began - inside[-1])
-    return statistics.median(inside), statistics.median(added)
+    with mock.patch.object(fused, "run_forward", timed):
+        for seed in range(200):
+            env.reset(seed=seed)
+            for action in random_actions(env, seed):
+                began = time.perf_counter()
+                env.step(action)
+                parts.append((inside[-1], time.perf_counter() - began - inside[-1]))
+    return [statistics.median(each) for each in zip(*parts, strict=True)]
 
 
 def random_actions(env, seed):
@@ -46,26 +45,37 @@ def random_actions(env, seed):
     return np.random.default_rng(seed).uniform(-1, 1, shape).astype(np.float32)
 
 
-def steps_a_second(envs, seed):
-    actions, began = random_actions(envs, seed), time.perf_counter()
-    envs.reset(seed=seed)
-    for action in actions:
-        envs.step(action)
-    return ENVS * len(actions) / (time.perf_counter() - began)
+def steps_a_second(both, seed):
+    """Of each of `both`, which take turns every ten steps."""
+    actions, spent = random_actions(both[0], seed), np.zeros(len(both))
+    for first in range(0, len(actions), 10):
+        for index, envs in enumerate(both):
+            began = time.perf_counter()
+            if not first:
+                envs.reset(seed=seed)
+            for action in actions[first : first + 10]:
+                envs.step(action)
+            spent[index] += time.perf_counter() - began
+    return ENVS * len(actions) / spent
 
 
 def main():
-    torch.set_num_threads(1)
-    print("| Env | Simulator, µs | `env.step` adds, µs | Loop, steps/s | Vector, steps/s | Gain |")
-    print("|---|---|---|---|---|---|")
+    print(
+        "| Env | Kernels, µs | `env.step` adds, µs | Loop, steps/s "
+        "| Vector on one thread | Vector on two |\n|---|---|---|---|---|---|"
+    )
     for env_id in ENTRY_POINTS:
+        torch.set_num_threads(1)
         inside, added = step_times(env_id)
         both = [gymnasium.make_vec(env_id, ENVS, mode) for mode in ("sync", "vector_entry_point")]
-        rates = [[steps_a_second(envs, seed) for envs in both] for seed in range(REPEATS)]
-        loop, vector = np.median(rates, axis=0)
+        gains = []
+        for threads in (2, 1):
+            torch.set_num_threads(threads)
+            loop, vector = np.median([steps_a_second(both, seed) for seed in range(REPEATS)], 0)
+            gains.insert(0, f"{vector:,.0f} ({vector / loop:.1f}×)")
         print(
-            f"| `{env_id}` | {inside * 1e6:.0f} | {added * 1e6:.0f} | {loop:,.0f} | {vector:,.0f} "
-            f"| {vector / loop:.1f}× |",
+            f"| `{env_id}` | {inside * 1e6:.0f} | {added * 1e6:.0f} | {loop:,.0f} | "
+            f"{' | '.join(gains)} |",
             flush=True,
         )
 

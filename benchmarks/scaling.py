@@ -9,12 +9,16 @@ import argparse
 import statistics
 import subprocess
 import sys
+from collections.abc import Callable, Iterable
+from functools import partial
 
+import numpy as np
 import torch
-from cases import DT, Case, duration, memory, plate, timings, watch_memory
+from cases import DT, Case, duration, memory, plate, side_by_side, timings, watch_memory
 
 import diffmesh as dm
 
+SIDES = (100, 316, 1000)
 FIRST_STEP = """
 import time, torch
 began = time.perf_counter()
@@ -25,28 +29,33 @@ print(time.perf_counter() - began)
 """
 
 
-def gradient_time(case: Case, sim: dm.Simulator, *wanted: torch.Tensor) -> float:
-    for each in wanted:
-        each.requires_grad_()
-    pull = case.roll(sim).detach()
-    torch.autograd.grad(case.roll(sim), wanted, pull)  # loads the kernels
-    seconds = timings(lambda: torch.autograd.grad(case.roll(sim), wanted, pull))[1]
-    for each in wanted:
-        each.requires_grad_(False)
-    return seconds
+def gradient_job(case: Case, sim: dm.Simulator, *wanted: torch.Tensor) -> Callable[[], None]:
+    pull = case.roll(sim)
+
+    def job() -> None:
+        for each in wanted:
+            each.requires_grad_()
+        torch.autograd.grad(case.roll(sim), wanted, pull)
+        for each in wanted:
+            each.requires_grad_(False)
+
+    job()  # loads the kernels
+    return job
 
 
 def gradients() -> None:
     for scenes, steps in ((1, 100), (64, 20)):
         case = Case.on(plate(41), steps, scenes, moving=True)
         sim, by_sources = dm.Simulator(case.problem, DT), (case.start, case.sources.center)
-        case.roll(sim)
-        forward = timings(lambda: case.roll(sim))[1]  # noqa: B023
-        some = gradient_time(case, sim, *by_sources) / forward
-        every = gradient_time(case, sim, *by_sources, case.obstacles.center) / forward
+        jobs = [
+            partial(case.roll, sim),
+            gradient_job(case, sim, *by_sources),
+            gradient_job(case, sim, *by_sources, case.obstacles.center),
+        ]
+        forward, some, every = side_by_side(jobs, 2.0)[:, 1]
         print(
-            f"| Forward and backward over forward, batch of {scenes} | {some:.1f}× by field and "
-            f"sources, {every:.1f}× with obstacles too |"
+            f"| Forward and backward over forward, batch of {scenes} | {some / forward:.1f}× by "
+            f"field and sources, {every / forward:.1f}× with obstacles too |"
         )
 
 
@@ -54,38 +63,47 @@ def python() -> None:
     case = Case.on(plate(41), 100, 1, moving=False)
     sim, heaters = dm.Simulator(case.problem, DT), dm.Sources(case.sources.center[0], 1.0, 0.12)
     case.roll(sim)
-    inside = timings(lambda: case.roll(sim))[1] / case.steps
-    alone = timings(lambda: sim.step(case.start, heaters, case.obstacles))[1]
-    print(f"| `step`, beyond a step inside `rollout` | {duration(alone - inside)} |")
+    jobs = [partial(case.roll, sim), partial(sim.step, case.start, heaters, case.obstacles)]
+    inside, alone = side_by_side(jobs)[:, 1]
+    print(f"| `step`, beyond a step inside `rollout` | {duration(alone - inside / case.steps)} |")
 
 
 def threads() -> None:
     case = Case.on(plate(41), 20, 64, moving=True)
-    sim, seconds = dm.Simulator(case.problem, DT), []
-    for count in (1, 2):
+    sim = dm.Simulator(case.problem, DT)
+
+    def roll(count: int) -> None:
         torch.set_num_threads(count)
         case.roll(sim)
-        seconds.append(timings(lambda: case.roll(sim), 1.0)[1])
-    print(f"| Two threads over one, batch of 64 | {seconds[0] / seconds[1]:.2f}× |")
 
-
-def per_node(side: int, dt: float) -> tuple[float, float]:
-    """Nanoseconds per node and step, and peak bytes per node, set-up included."""
-    peak, case = watch_memory(), Case.on(plate(side), 5, 1, moving=True)
-    sim = dm.Simulator(case.problem, dt)
-    case.roll(sim)
-    return timings(lambda: case.roll(sim))[1] / case.steps / side**2 * 1e9, peak() / side**2
+    roll(2)
+    one, two = side_by_side([partial(roll, 1), partial(roll, 2)], 4.0)[:, 1]
+    print(f"| Two threads over one, batch of 64 | {one / two:.2f}× |")
 
 
 def size() -> None:
-    per_node(100, DT)  # loads the kernels
+    case = Case.on(plate(200), 1, 1, moving=True)
+    case.roll(dm.Simulator(case.problem, DT))  # loads the kernels
     for label, step_of in (("dt 0.01", lambda _: DT), ("Fourier number 2", lambda h: 4 * h**2)):
-        found = [per_node(side, step_of(2 / (side - 1))) for side in (100, 316, 1000)]
-        times, sizes = (", ".join(f"{x:.0f}" for x in each) for each in zip(*found, strict=True))
+        jobs, sizes, passes, nodes = [], [], [], np.square(SIDES)
+        for side in SIDES:
+            peak, case = watch_memory(), Case.on(plate(side), 5, 1, moving=True)
+            sim = dm.Simulator(case.problem, step_of(2 / (side - 1)))
+            case.roll(sim)
+            jobs.append(partial(case.roll, sim))
+            sizes.append(peak())
+            passes.append(sim.stats.passes / case.steps)
+        times = side_by_side(jobs, 2.0)[:, 1] / case.steps / nodes * 1e9
         print(
-            f"| Per node and step at 10⁴, 10⁵ and 10⁶ nodes, {label} | {times} ns; {sizes} bytes; "
-            f"the process peaks at {memory('VmHWM') / 1e9:.2f} GB |"
+            f"| Per node and step at 10⁴, 10⁵ and 10⁶ nodes, {label} | {listed(times)} ns, in "
+            f"{listed(passes, 1)} passes; {listed(sizes / nodes)} bytes; the process peaks at "
+            f"{memory('VmHWM') / 1e9:.2f} GB |"
         )
+        del jobs, sim, case
+
+
+def listed(numbers: Iterable[float], digits: int = 0) -> str:
+    return ", ".join(f"{each:.{digits}f}" for each in numbers)
 
 
 def long_gradient() -> None:
@@ -116,7 +134,7 @@ def peers() -> None:
         f"{seconds[0] / seconds[1]:.0f}× `gn` |"
     )
 
-    ours = gradient_time(case, sim, case.sources.center)
+    ours = timings(gradient_job(case, sim, case.sources.center))[1]
     torch.set_default_dtype(torch.float64)
     load = (torch.exp(-35 * mesh.points.square().sum(1)) * mesh.node_volumes).requires_grad_()
 

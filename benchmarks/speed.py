@@ -3,7 +3,8 @@
     OMP_NUM_THREADS=1 python benchmarks/speed.py [CASE ...]
 
 Times are per step and scene: the median, with the quartiles. Each contender's settings are tuned
-on the case itself, and its fastest accurate one is shown. CHOLMOD needs scikit-sparse.
+on the case itself, and its fastest accurate one is shown. Contenders take turns.
+CHOLMOD needs scikit-sparse.
 """
 
 import argparse
@@ -16,10 +17,11 @@ from functools import partial
 import numpy as np
 import rivals
 import torch
-from cases import DT, Case, duration, irregular, plate, timings, watch_memory
+from cases import DT, Case, duration, irregular, plate, side_by_side, timings, watch_memory
 from unlearned import unlearned
 
 import diffmesh as dm
+from diffmesh.networks.unet_weights import choose_roles
 
 GOAL = 0.01
 DIRECT = ("Banded Cholesky", "SuperLU", "CHOLMOD")
@@ -83,17 +85,27 @@ Run = Callable[[], np.ndarray]  # the fields after each step, over the inner nod
 Ladder = Iterable[tuple[str, Callable[[], Run]]]
 
 
+# Rounds of the unlearned kernels to try: with the simulator's own levels, and without coarse ones.
+ROUNDS = {"large": ((3, 4, 5, 6, 8), (40, 56)), "tetrahedra": ((3, 4, 6), (10, 14, 18))}
+SMALL_ROUNDS = ((3, 4, 5, 6, 7), ())
+
+
 @dataclass(frozen=True)
-class Result:
+class Entry:
+    label: str
     setting: str
-    setup: float
-    quartiles: np.ndarray
+    run: Run
+    building: float
+    first: float
     error: float
     memory: float
 
 
-def fastest(ladders: Iterable[Ladder], error_of: Callable[[np.ndarray], float]) -> Result | None:
-    best = None
+def entries(
+    label: str, ladders: Iterable[Ladder], error_of: Callable[[np.ndarray], float]
+) -> list[Entry]:
+    """The first accurate setting of each ladder, but for those that are plainly slow."""
+    found: list[Entry] = []
     for ladder in ladders:
         for setting, build in ladder:
             peak, began = watch_memory(), time.perf_counter()
@@ -101,30 +113,30 @@ def fastest(ladders: Iterable[Ladder], error_of: Callable[[np.ndarray], float]) 
             built = time.perf_counter()
             fields = run()
             first, used = time.perf_counter() - built, peak()
-            if best is not None and first > max(2.0, 2 * best.quartiles[1]):
+            if first > max(2.0, 2 * min((each.first for each in found), default=np.inf)):
                 break
             if (error := error_of(fields)) <= GOAL:
-                quartiles = timings(run, 0.4, 2 if first > 1 else 3)
-                setup = built - began + max(first - quartiles[1], 0)
-                if best is None or quartiles[1] < best.quartiles[1]:
-                    best = Result(setting, setup, quartiles, error, used)
+                found.append(Entry(label, setting, run, built - began, first, error, used))
                 break
-    return best
+    return found
 
 
-def machine_limit(case: Case) -> float:
-    """Seconds for the network's rounds alone, at the measured peaks of arithmetic and memory."""
-    sim = dm.Simulator(case.problem, DT)
+def machine_limit(case: Case, tolerance: float) -> float:
+    """Seconds for the network's rounds alone, at the peaks of arithmetic and memory."""
+    sim = dm.Simulator(case.problem, DT, tolerance=tolerance)
     case.roll(sim)
-    engine = sim._current_model().engine(DT, 0.0, single=True)
-    operations = traffic = 0
-    for level, rounds in zip(engine.equation.levels, engine.shared[0][1::3], strict=True):
-        operations += rounds * (2 * level.conductances.nnz + 8 * len(level.diagonal))
-        traffic += rounds * 7 * 4 * len(level.diagonal)
-    traffic += engine.shared[0][1] * sum(each.nbytes for each in engine.shared[2:])
+    model, operations, traffic = sim._current_model(), 0, 0
+    levels = model.equation(DT, 0.0).levels
+    for level, role in zip(
+        levels, choose_roles(model.encoders, levels, sim.tolerance), strict=True
+    ):
+        links, nodes = level.conductances, len(level.diagonal)
+        operations += model.encoders[role].rounds * (2 * links.nnz + 8 * nodes)
+        # A pass reads b and θ/d and writes x, and reads each weight unless a stencil holds them.
+        traffic += 4 * (3 * nodes + links.nnz * (len(np.unique(links.data.round(6))) > 3))
     square = np.ones((1024, 1024), np.float32)
     flops = 2 * 1024**3 / timings(lambda: square @ square, 0.2)[0]
-    a, b = np.ones((2, max(engine.nodes * 8, 2**16)), np.float32)
+    a, b = np.ones((2, max(len(levels[0].diagonal) * 8, 2**16)), np.float32)
     bandwidth = 3 * a.nbytes / timings(lambda: np.add(a, b, out=a), 0.1)[0]
     return sim.stats.passes * max(operations / flops, traffic / bandwidth)
 
@@ -154,37 +166,56 @@ def compare(name: str) -> None:
     def rival(factor: Callable, dtype: type) -> Callable[[], Run]:
         return lambda: equations.stepper(factor(equations, dtype), dtype)
 
+    def chebyshev(*feet: float) -> list[Ladder]:
+        deep, flat = ROUNDS.get(name, SMALL_ROUNDS)
+        return [
+            [
+                (
+                    f"{n} {'flat ' * (n in flat)}rounds, {f'foot {foot}, ' * (foot != 1)}"
+                    f"tolerance {t}",
+                    own(unlearned, n, t, foot, n in flat),
+                )
+                for t in ((0.5, 0.1) if name in ROUNDS else (0.5, 0.1, 0.03, 0.01))
+            ]
+            for n in (*deep, *flat)
+            for foot in feet
+        ]
+
     loosest = (0.5, 0.3, 0.1, 0.03, 0.01, 0.002)
     own(dm.Simulator, DT)()()  # loads the kernels
     contenders: dict[str, list] = {
-        "`gn`": [[("default", own(dm.Simulator, DT))]],
-        "`gn`, tuned": [[(f"tolerance {t}", own(dm.Simulator, DT, tolerance=t)) for t in loosest]],
-        "Unlearned kernels": [
-            [(f"{rounds} rounds, tolerance {t}", own(unlearned, rounds, t)) for t in loosest]
-            for rounds in (4, 5, 6, 8, 10)
-        ],
+        "`gn`": [[(f"tolerance {t}", own(dm.Simulator, DT, tolerance=t)) for t in loosest]],
+        "`gn`, default": [[("tolerance 0.002", own(dm.Simulator, DT))]],
+        "Unlearned kernels": chebyshev(1.0),
     }
+    if name not in ROUNDS:
+        contenders["Unlearned, fitted to the case"] = chebyshev(0.9, 0.8)
     if not moving:  # on a repeated run it would find every step's factor kept
         contenders["`fem`"] = [[("", own(dm.Simulator, DT, "fem"))]]
     for each in names:
         if each != "CHOLMOD" or importlib.util.find_spec("sksparse"):
             ladders = rivals.settings(each, case.problem.mesh.dim)
             contenders[each] = [[(s, rival(*rest)) for s, *rest in ladder] for ladder in ladders]
-    results = {label: fastest(ladders, error_of) for label, ladders in contenders.items()}
-    found = {label: result for label, result in results.items() if result is not None}
-    count, network = steps * scenes, found["`gn`"].quartiles[1]
+    tried = [e for label, ladders in contenders.items() for e in entries(label, ladders, error_of)]
+    # One race picks each contender's setting, and a second gives the times, free of that luck.
+    times = side_by_side([each.run for each in tried], 0.25, least=1)[:, 1]
+    best = {tried[k].label: tried[k] for k in np.argsort(-times)}
+    chosen = [best[label] for label in contenders if label in best]
+    quartiles, count = side_by_side([each.run for each in chosen]), steps * scenes
     print(f"\n### {title}\n\n| Contender | Setting | Set-up | Step | Over `gn` | Error | Memory |")
     print("|---|---|---|---|---|---|---|")
-    for label, result in found.items():
-        low, median, high = (duration(each / count) for each in result.quartiles)
+    for entry, own_times in zip(chosen, quartiles, strict=True):
+        low, median, high = (duration(each / count) for each in own_times)
+        setup = duration(entry.building + max(entry.first - own_times[1], 0))
         print(
-            f"| {label} | {result.setting} | {duration(result.setup)} | {median} "
-            f"({low.split()[0]}–{high.split()[0]}) | {result.quartiles[1] / network:.2f}× | "
-            f"{result.error:.0e} | {result.memory / 1e6:.0f} MB |"
+            f"| {entry.label} | {entry.setting} | {setup} | {median} "
+            f"({low.split()[0]}–{high.split()[0]}) | {own_times[1] / quartiles[0, 1]:.2f}× | "
+            f"{entry.error:.0e} | {entry.memory / 1e6:.0f} MB |"
         )
-    limit = machine_limit(case)
+    limit = machine_limit(case, float(chosen[0].setting.split()[1]))
     print(
-        f"| The machine's limit | | | {duration(limit / count)} | {limit / network:.2f}× | | |",
+        f"| The machine's limit | | | {duration(limit / count)} | "
+        f"{limit / quartiles[0, 1]:.2f}× | | |",
         flush=True,
     )
 
