@@ -1,7 +1,7 @@
 """The cost of `mppi` beside that of pytorch-mppi, with the same simulator and as many rollouts.
 
-    python benchmarks/mppi_peer.py [--episodes 8]
-    python benchmarks/mppi_peer.py --tune --first-seed 1 --episodes 2
+    python benchmarks/mppi_peer.py [--episodes 20]
+    python benchmarks/mppi_peer.py --tune --first-seed 1 --episodes 4
 
 The peer gets the same horizon, long steps, terminal weight, samples and iterations. Both its plain
 and its kernel-smoothed sampler play, each with the noise and temperature that win in `--tune`.
@@ -17,27 +17,25 @@ from episodes import parser_for, play, ratio, seeds_of
 
 from diffmesh import controllers
 from diffmesh.controllers.mppi import MPPI
-from diffmesh.controllers.planner import step_weights
 
 OURS = {name: each.default for name, each in inspect.signature(MPPI).parameters.items()}
-TUNED = {"MPPI": (0.8, 0.03), "KMPPI": (0.25, 0.003)}  # noise, temperature
+TUNED = {"MPPI": (0.25, 0.003), "KMPPI": (0.5, 0.003)}  # noise, temperature
 
 
 class Peer:
     def __init__(self, env, kind, noise, temperature):
-        self.task = MPPI(env).task
+        ours = MPPI(env)
+        self.task, self.hold, self.weights = ours.task, ours._hold, torch.from_numpy(ours._weights)
         self.kind, self.temperature = getattr(pytorch_mppi, kind), temperature
         spread = torch.full(
             (self.task.n_movers, self.task.action_size // self.task.n_movers), noise
         )
         spread[:, self.task.mesh.dim :] *= OURS["power_noise"] / OURS["noise"]
         self.covariance = torch.diag(spread.flatten() ** 2)
-        weights = step_weights(OURS["horizon"], OURS["hold"], OURS["terminal_weight"])
-        self.weights = torch.from_numpy(weights)
 
     def predict(self, observation, peer=None):
         state = self.task.state_from(observation[None])
-        self.roll_out = self.task.predictor(state, len(self.weights), hold=OURS["hold"])
+        self.roll_out = self.task.predictor(state, len(self.weights), hold=self.hold)
         peer = peer or self.new_peer()
         for iteration in range(OURS["iterations"]):
             action = peer.command(torch.zeros(1), shift_nominal_trajectory=iteration == 0)
@@ -45,7 +43,7 @@ class Peer:
 
     def new_peer(self):
         """Its dynamics are empty: the whole rollout is one call, as its terminal cost."""
-        size, steps = self.task.action_size, len(self.weights) * OURS["hold"]
+        size, steps = self.task.action_size, len(self.weights) * self.hold
         torch.manual_seed(0)
         return self.kind(
             lambda state, _: state, lambda state, _: state[:, 0], 1, self.covariance,
@@ -54,12 +52,12 @@ class Peer:
         )  # fmt: skip
 
     def cost(self, _, actions):
-        held = actions[0].unflatten(1, (-1, OURS["hold"])).mean(2)
+        held = actions[0].unflatten(1, (-1, self.hold)).mean(2)
         return self.weights @ self.roll_out(held.transpose(0, 1)).cost
 
 
 def main():
-    parser = parser_for(__doc__, episodes=8)
+    parser = parser_for(__doc__, episodes=20)
     parser.add_argument("--tune", action="store_true")
     args = parser.parse_args()
     env, seeds = gymnasium.make(args.env, backend="fem"), seeds_of(args)

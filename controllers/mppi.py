@@ -24,13 +24,15 @@ from diffmesh.controllers.planner import (
 from diffmesh.envs.arrays import plain
 from diffmesh.envs.foresight import Foresight
 
+_LOOKAHEAD = {"heaters": (12, 3), "obstacles": (8, 2)}  # horizon and hold, by what is moved
+
 
 class MPPI(Planner):
     """Plans by sampling, with no gradients.
 
     Args:
-        horizon: the number of steps planned.
-        hold: how many steps each planned action lasts.
+        horizon: the number of steps planned: 12 for heaters, 8 for obstacles.
+        hold: how many steps each planned action lasts: 3 for heaters, 2 for obstacles.
         samples: plans tried in each iteration.
         iterations: per decision.
         noise: the standard deviation of a velocity's perturbation. A power's is `power_noise`.
@@ -45,20 +47,22 @@ class MPPI(Planner):
         self,
         env: Any,
         *,
-        horizon: int = 8,
-        hold: int = 2,
-        samples: int = 20,
+        horizon: int | None = None,
+        hold: int | None = None,
+        samples: int = 28,
         iterations: int = 3,
-        noise: float = 0.4,
+        noise: float = 0.6,
         power_noise: float = 0.1,
-        correlation: float = 0.95,
-        temperature: float = 0.2,
+        correlation: float = 0.8,
+        temperature: float = 0.1,
         terminal_weight: float = 8.0,
         seed: int = 0,
         backend: str = "gn",
     ) -> None:
         super().__init__(env, backend, tolerance=PLAN_TOLERANCE)
-        self._hold = hold
+        usual_horizon, usual_hold = _LOOKAHEAD[self.task.movers]
+        horizon = usual_horizon if horizon is None else horizon
+        self._hold = hold = usual_hold if hold is None else hold
         self._samples = require_count("samples", samples, least=2)
         self._iterations = require_count("iterations", iterations)
         self._temperature = require_number("temperature", temperature, positive=True)

@@ -16,41 +16,31 @@ from typing import Any
 from diffmesh.checks import require_count, require_known
 from diffmesh.controllers import NAMES
 from diffmesh.progress import progress_bar
-from diffmesh.registration import ENTRY_POINTS
 from diffmesh.scripts.report import Report
+from diffmesh.scripts.task_arguments import add_task_arguments, make_env
 
-DEFAULT_ENV = "MeshHeat-v0"
 RIVALS = ("off", "greedy")
 MAX_FRAMES = 200  # a longer episode is thinned to about this many
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "task",
-        nargs="*",
-        metavar="ENV|SCENARIO",
-        help=f"an env id ({', '.join(ENTRY_POINTS)}; default: the first), a scenario file, or both",
-    )
+    add_task_arguments(parser)
     parser.add_argument("--controller", default="mpc", help=f"{', '.join(NAMES)} (default: mpc)")
     parser.add_argument("--weights", metavar="FILE", help="a policy from `diffmesh learn`")
-    parser.add_argument("--mesh", metavar="FILE", help="pose the task on this mesh")
     parser.add_argument("--seed", type=int, default=0, help="picks the episode (default: 0)")
     parser.add_argument("--backend", default="fem", help="of the plant: fem (default) or gn")
     parser.add_argument("--out", metavar="FILE", help="write an animation, .gif or .mp4")
 
 
 def run(args: argparse.Namespace) -> Report:
-    env_id, scenario = _env_and_scenario(args.task)
     require_known("controller", args.controller, NAMES)
     require_count("--seed", args.seed, least=0)
-
-    import gymnasium
 
     from diffmesh import controllers, pictures
 
     if args.out is not None:
         pictures.require_animation_path(args.out)
-    env = gymnasium.make(env_id, mesh=args.mesh, scenario=scenario, backend=args.backend)
+    env = make_env(args, args.backend)
     names = [args.controller, *(name for name in RIVALS if name != args.controller)]
     options = {} if args.weights is None else {"weights": args.weights}
     players = {n: controllers.make(n, env, **(options if n == names[0] else {})) for n in names}
@@ -60,29 +50,15 @@ def run(args: argparse.Namespace) -> Report:
         for name, player in players.items()
     }
     lines = [
-        f"{env_id}, seed {args.seed}",
+        f"{env.spec.id}, seed {args.seed}",
         f"{'controller':<12}{'cost a step':>12}{'ms a decision':>16}",
     ]
     lines += [f"{name:<12}{row['cost']:>12.4f}{row['ms']:>16.1f}" for name, row in results.items()]
     if args.out is not None:
         pictures.episode(env.get_wrapper_attr("task").mesh, frames, args.out)
         lines.append(f"wrote {args.out}")
-    data = {"env": env_id, "seed": args.seed, "controllers": results, "out": args.out}
+    data = {"env": env.spec.id, "seed": args.seed, "controllers": results, "out": args.out}
     return Report("\n".join(lines), data)
-
-
-def _env_and_scenario(given: list[str]) -> tuple[str, str | None]:
-    scenarios = [each for each in given if each.lower().endswith(".toml")]
-    ids = [each.removeprefix("diffmesh:") for each in given if each not in scenarios]
-    for each in ids:
-        if "." in each:
-            raise ValueError(
-                f"{each} is no env id or .toml scenario; for a mesh, use --mesh {each}"
-            )
-        require_known("env", each, ENTRY_POINTS)
-    if len(ids) > 1 or len(scenarios) > 1:
-        raise ValueError(f"give at most one env id and one scenario, got {' '.join(given)}")
-    return (ids or [DEFAULT_ENV])[0], scenarios[0] if scenarios else None
 
 
 def _play(env: Any, name: str, player: Any, seed: int, frames: list | None) -> dict[str, float]:

@@ -20,8 +20,8 @@ from typing import Any
 
 from diffmesh.checks import require_count, require_known
 from diffmesh.controllers import NAMES
-from diffmesh.scripts.learn import add_task_arguments, make_env
 from diffmesh.scripts.report import Report
+from diffmesh.scripts.task_arguments import add_task_arguments, make_env
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

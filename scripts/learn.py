@@ -13,12 +13,10 @@ Use the result with controllers.make(ALGORITHM, env, weights=FILE), or 'diffmesh
 import argparse
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from diffmesh.files import require_writable
-from diffmesh.registration import ENTRY_POINTS
-from diffmesh.scripts.control import _env_and_scenario
 from diffmesh.scripts.report import Report
+from diffmesh.scripts.task_arguments import add_task_arguments, make_env
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -57,25 +55,6 @@ def run(args: argparse.Namespace) -> Report:
         f"{done.env_steps:,} env steps and {done.seconds:.0f} s; wrote {out}",
         {"env": env.spec.id, "weights": str(out), **asdict(done)},
     )
-
-
-def add_task_arguments(parser: argparse.ArgumentParser) -> None:
-    """The arguments that `make_env` reads."""
-    parser.add_argument(
-        "task",
-        nargs="*",
-        metavar="ENV|SCENARIO",
-        help=f"an env id ({', '.join(ENTRY_POINTS)}; default: the first), a scenario file, or both",
-    )
-    parser.add_argument("--mesh", metavar="FILE", help="pose the task on this mesh")
-
-
-def make_env(args: argparse.Namespace, backend: str) -> Any:
-    """The env that the command line asks for."""
-    import gymnasium
-
-    env_id, scenario = _env_and_scenario(args.task)
-    return gymnasium.make(env_id, mesh=args.mesh, scenario=scenario, backend=backend)
 
 
 def _setting(text: str) -> tuple[str, float]:
