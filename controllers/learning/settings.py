@@ -9,7 +9,7 @@ Settings = dict[str, Any]
 
 DEFAULTS: dict[str, Settings] = {
     "shac": {
-        "steps": 112_000,
+        "steps": 224_000,
         "episodes": 32,  # played side by side
         "width": 64,
         "learning_rate": 0.012,
@@ -20,7 +20,7 @@ DEFAULTS: dict[str, Settings] = {
         "critic_updates": 2,
     },
     "ppo": {
-        "steps": 384_000,
+        "steps": 1_280_000,
         "episodes": 32,
         "width": 64,
         "learning_rate": 0.007,
@@ -32,7 +32,7 @@ DEFAULTS: dict[str, Settings] = {
         "clip": 0.3,
     },
     "sac": {
-        "steps": 128_000,
+        "steps": 384_000,
         "episodes": 32,
         "width": 64,
         "learning_rate": 0.008,
