@@ -1,6 +1,6 @@
 """The cost of default MPC over that of its rivals, on held-out seeds, with the exact plant.
 
-    python benchmarks/mpc_cost.py greedy parked fem slow offline [--env ID] [--episodes 20]
+    python benchmarks/mpc_cost.py greedy parked fem slow offline [--env ID] [--episodes 50]
 
 greedy   the best one-step action
 parked   heaters that start and stay in the best places for the episode, with the best powers
@@ -50,7 +50,7 @@ def episode(env_id, rivals, seed):
 
 
 def main():
-    parser = parser_for(__doc__, episodes=20)
+    parser = parser_for(__doc__, episodes=50)
     parser.add_argument("rivals", nargs="+", choices=[*PLAYERS, "parked", "offline"])
     args = parser.parse_args()
     with ProcessPoolExecutor() as pool:  # nothing is timed, so every core may play

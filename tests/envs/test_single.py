@@ -124,3 +124,14 @@ def test_every_public_mesh_poses_the_heater_task(public_meshes):
                 task = env.unwrapped.task
                 cost = -np.mean([env.step(task.idle_action)[1] for _ in range(100)])
             assert 0.7 < cost < 1.3, path.name
+
+
+@every_env
+def test_an_env_steps_alike_where_the_simulator_needs_plain_torch(env_id, monkeypatch):
+    env, found = gymnasium.make(env_id, backend="fem"), []
+    for _ in range(2):
+        env.reset(seed=0)
+        found.append(env.step(np.full(env.action_space.shape, 0.5))[:2])
+        monkeypatch.setattr(dm.Simulator, "_array_run", lambda *_: None)
+    np.testing.assert_allclose(found[0][0], found[1][0], atol=1e-6)
+    assert found[0][1] == pytest.approx(found[1][1], rel=1e-5)
